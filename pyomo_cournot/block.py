@@ -1,0 +1,296 @@
+"""`CournotBlock`: the declaration of a game inside a Pyomo model."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from pyomo.common.collections import ComponentMap
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base import Constraint, Expression, Set, Var
+from pyomo.core.base.block import ScalarBlock
+from pyomo.core.base.component import Component
+from pyomo.core.base.expression import ExpressionData
+from pyomo.core.base.indexed_component import normalize_index
+from pyomo.core.base.units_container import units
+from pyomo.core.expr import NegationExpression, ProductExpression, SumExpression
+from pyomo.core.expr.numvalue import NumericValue, native_numeric_types
+
+from pyomo_cournot.errors import CournotError, shorten
+
+_ABSENT = object()
+
+
+class CournotBlock(ScalarBlock):
+    """A game in which firm f maximises `sum_t price[t] * sales[f, t] - cost[f]`.
+
+    Args:
+        firms: a Set or any iterable.
+        markets: a Set or any iterable; left out for a game with one market.
+        sales: a Var or Expression indexed by firm (and market), or a rule `(m, f)` or `(m, f, t)`.
+        price: a rule `(m, Q)`, or `(m, t, Q)` with Q indexed by market.
+        cost: an Expression or dict indexed by firm, or a rule `(m, f)`.
+        conduct: the change in total sales that a firm expects per unit of its own; a number,
+            or a dict or Param by firm. 1 is Cournot and 0 a price taker.
+
+    Once built, the block holds the Sets `firms` and `markets`, the Var `total` with the
+    Constraint `clearing` that defines it, and the Expressions `price`, `sales`, `cost`,
+    `profit` and, if it was given, `conduct`.
+    """
+
+    def __init__(
+        self,
+        *,
+        firms: Any = None,
+        sales: Any = None,
+        price: Any = None,
+        cost: Any = None,
+        markets: Any = None,
+        conduct: Any = None,
+        name: str | None = None,
+        doc: str | None = None,
+    ) -> None:
+        required = {"firms": firms, "sales": sales, "price": price, "cost": cost}
+        for argument, given in required.items():
+            if given is None:
+                raise CournotError(
+                    f"CournotBlock needs `{argument}`. Give firms=, sales=, price= and cost=."
+                )
+        super().__init__(name=name or "CournotBlock", doc=doc)
+        self._declared: dict[str, Any] | None = required | {
+            "firms": _members("firms", firms),
+            "markets": None if markets is None else _members("markets", markets),
+            "conduct": conduct,
+        }
+
+    def construct(self, data: Any = None) -> None:
+        """Run the rules and drop them, so that the model clones and pickles."""
+        if self._constructed:
+            return
+        super().construct(data)
+        declared, self._declared = self._declared, None
+        if declared is None:
+            return
+        parent = self.parent_block()
+        try:
+            with PauseGC():
+                self._build(parent, **declared)
+        except BaseException:
+            # A half-built game left in the model would be mistaken for a whole one.
+            if parent is not None:
+                parent.del_component(self)
+            raise
+
+    def marginal_cost(self, firm: Any) -> ComponentMap:
+        """The derivative of the firm's cost by each of its variables, as Pyomo expressions."""
+        from pyomo_cournot.translate.marginal import marginal_cost
+
+        return marginal_cost(self, firm)
+
+    def _build(
+        self, m: Any, firms: Any, markets: Any, sales: Any, price: Any, cost: Any, conduct: Any
+    ) -> None:
+        firms = self._add_set("firms", firms)
+        if markets is None:
+            self._build_one_market(m, firms, sales, price)
+        else:
+            self._build_markets(m, firms, self._add_set("markets", markets), sales, price)
+        self._fill("cost", (self.firms,), _collect(m, "cost", cost, firms))
+        if conduct is not None:
+            self._fill("conduct", (self.firms,), _collect(m, "conduct", conduct, firms))
+        if markets is None:
+            revenue = [[ProductExpression((self.price, s))] for s in self.sales._data.values()]
+        else:
+            prices, sold = self.price._data.items(), self.sales._data
+            revenue = [
+                [ProductExpression((p, sold[join(f, t)])) for t, p in prices] for f in firms
+            ]
+        profits = {
+            f: SumExpression([*earned, NegationExpression((spent,))])
+            for (f, spent), earned in zip(self.cost._data.items(), revenue, strict=True)
+        }
+        self._fill("profit", (self.firms,), profits)
+
+    def _build_one_market(self, m: Any, firms: list[Any], sales: Any, price: Any) -> None:
+        sold = _collect(m, "sales", sales, firms)
+        self.total = Var(units=_units(sold.values()))
+        self._fill("sales", (self.firms,), sold)
+        self.price = Expression(expr=_price(price, "the price", m, self.total))
+        self.clearing = Constraint(expr=self.total == SumExpression([*self.sales._data.values()]))
+
+    def _build_markets(
+        self, m: Any, firms: list[Any], markets: list[Any], sales: Any, price: Any
+    ) -> None:
+        pairs = [join(f, t) for f in firms for t in markets]
+        sold = _collect(m, "sales", sales, pairs, sparse=True)
+        self.total = Var(self.markets, units=_units(sold.values()))
+        self._fill("sales", (self.firms, self.markets), sold)
+        prices = {
+            t: _price(price, f"the price of market {t!r}", m, *_flat(t), self.total)
+            for t in markets
+        }
+        self._fill("price", (self.markets,), prices)
+        self.clearing = Constraint(self.markets)
+        for k, t in enumerate(markets):
+            sellers = [self.sales._data[pair] for pair in pairs[k :: len(markets)]]
+            self.clearing[t] = self.total[t] == SumExpression(sellers)
+
+    def _add_set(self, name: str, members: Iterable[Any]) -> list[Any]:
+        labels = list(members)
+        if not labels:
+            raise CournotError(f"the game {self.name} has no {name}. Give `{name}` some members.")
+        if isinstance(members, Component) and not members.isordered():
+            labels.sort(key=repr)  # the same model must give the same answer in every process
+        try:
+            distinct = len(set(labels))
+        except TypeError as error:
+            raise CournotError(f"the {name} need hashable labels, such as text.") from error
+        if distinct < len(labels):
+            twice = next(x for k, x in enumerate(labels) if x in labels[:k])
+            raise CournotError(f"`{name}` lists {twice!r} twice. Give each a label of its own.")
+        nested = any(label.__class__ is tuple for label in labels)
+        self.add_component(name, Set(initialize=labels, **({"dimen": None} if nested else {})))
+        return list(self.component(name))
+
+    def _add_indexed(self, name: str, index: tuple[Any, ...]) -> Any:
+        self.add_component(name, Expression(*index, initialize={}))
+        return self.component(name)
+
+    def _fill(self, name: str, index: tuple[Any, ...], entries: dict[Any, Any]) -> None:
+        """Add an Expression with these entries, at a third of the cost of Pyomo's checks."""
+        component = self._add_indexed(name, index)
+        component._rule = None
+        data = component._data
+        for key, expression in entries.items():
+            data[key] = entry = ExpressionData(component=component)
+            entry._index = key
+            entry.set_value(expression)
+
+
+def join(firm: Any, market: Any) -> tuple[Any, ...]:
+    """The index of a firm in a market, flattened as Pyomo does it."""
+    return _flat(firm) + _flat(market)
+
+
+def _flat(index: Any) -> tuple[Any, ...]:
+    return index if index.__class__ is tuple else (index,)
+
+
+def _members(name: str, given: Any) -> Any:
+    if isinstance(given, Component):
+        return given
+    if isinstance(given, str) or not isinstance(given, Iterable):
+        raise CournotError(
+            f"`{name}` is {given!r}, which is no collection of labels. Give a Set, list or range."
+        )
+    if isinstance(given, set | frozenset):
+        return sorted(given, key=repr)
+    return list(given)
+
+
+def _collect(m: Any, what: str, source: Any, keys: list[Any], sparse: bool = False) -> dict:
+    """The expression that `source` (a rule, a table or one value) has for each key."""
+    get = _getter(m, what, source, keys, sparse)
+    found = {}
+    for key in keys:
+        try:
+            entry = get(key)
+        except CournotError:
+            raise
+        except Exception as error:
+            raise CournotError(
+                f"the {what} of {_whose(key, sparse)} could not be built "
+                f"({type(error).__name__}: {shorten(error, 400)}). "
+                "Correct the rule, or supply the data that it lacks."
+            ) from error
+        if entry.__class__ not in native_numeric_types and not _is_expression(entry):
+            if sparse and (entry is _ABSENT or entry is Expression.Skip):
+                entry = 0
+            else:
+                entry = _number(entry, f"the {what} of {_whose(key, sparse)}")
+        found[key] = entry
+    return found
+
+
+def _getter(m: Any, what: str, source: Any, keys: list[Any], sparse: bool) -> Callable[[Any], Any]:
+    if isinstance(source, Component) and source.is_indexed():
+        if what == "sales":
+            _check_sellers(source.name, source.keys(), keys)
+        return lambda key: source[key] if key in source else _ABSENT
+    if isinstance(source, NumericValue | numbers.Real):
+        if what == "sales" and len(keys) > 1:
+            raise CournotError(
+                f"`sales` is {shorten(source)} for every firm. Index it by firm"
+                f"{' and market' if sparse else ''}, or give a rule."
+            )
+        return lambda key: source
+    if callable(source):
+        return lambda key: source(m, *key) if key.__class__ is tuple else source(m, key)
+    if isinstance(source, Mapping) or hasattr(source, "items"):
+        table = {normalize_index(key): entry for key, entry in source.items()}
+        if what == "sales":
+            _check_sellers("sales", table, keys)
+        return lambda key: table.get(key, _ABSENT)
+    raise CournotError(
+        f"`{what}` is a {type(source).__name__}. Give a rule, a dict or an indexed component."
+    )
+
+
+def _check_sellers(name: str, have: Iterable[Any], keys: list[Any]) -> None:
+    """A table that fits no firm would otherwise pass for a game in which nobody sells."""
+    wanted = set(keys)
+    if not any(key in wanted for key in have):
+        raise CournotError(
+            f"`sales` ({name}) has no entry such as {keys[0]!r}. Index it by firm, then by market "
+            "if `markets` is given, or write a rule that sums a firm's plants."
+        )
+
+
+def _whose(key: Any, with_market: bool) -> str:
+    return f"firm and market {key!r}" if with_market else f"firm {key!r}"
+
+
+def _is_expression(entry: Any) -> bool:
+    return isinstance(entry, NumericValue) and not entry.is_indexed()
+
+
+def _number(entry: Any, subject: str) -> float:
+    if entry is _ABSENT or entry is None or entry is Expression.Skip:
+        raise CournotError(f"{subject} is missing. Give one, or 0 if there is none.")
+    if isinstance(entry, numbers.Number) or getattr(entry, "shape", None) == ():
+        try:
+            return float(entry)
+        except (TypeError, ValueError):
+            pass
+    raise CournotError(
+        f"{subject} is {shorten(entry)}, a {type(entry).__name__}. "
+        "Give a number or a numeric Pyomo expression."
+    )
+
+
+def _price(rule: Any, subject: str, *arguments: Any) -> Any:
+    signature = "(m, Q)" if len(arguments) == 2 else "(m, t, Q)"
+    if isinstance(rule, NumericValue | Component) or not callable(rule):
+        raise CournotError(
+            f"`price` must be a rule {signature}, with Q the total sales. "
+            "Write, for example, price=lambda m, Q: 20 - Q."
+        )
+    try:
+        price = rule(*arguments)
+    except CournotError:
+        raise
+    except Exception as error:
+        raise CournotError(
+            f"{subject} could not be built ({type(error).__name__}: {shorten(error, 400)}). "
+            f"Its rule takes {signature} and must use Pyomo's functions, such as pyo.exp."
+        ) from error
+    return price if _is_expression(price) else _number(price, subject)
+
+
+def _units(sales: Iterable[Any]) -> Any:
+    """The units of the sales, so that `total` has them too; None for a model without units."""
+    first = next((entry for entry in sales if isinstance(entry, NumericValue)), None)
+    if first is None or units._pint_registry is None:
+        return None
+    return units.get_units(first)
