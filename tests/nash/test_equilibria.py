@@ -1,0 +1,46 @@
+"""`equilibria` against an enumeration of all of them."""
+
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from pyomo_cournot import equilibria
+from tests.support.enumeration import all_equilibria
+from tests.support.small_games import concave_quadratic_game, square_root_game
+from tests.support.solving import snapshot
+
+GAMES = {
+    "two alike": ((18, 18), (0.75, 0.75), 10),
+    "three unlike": ((18, 17.9, 18.1), (0.75, 0.7, 0.8), 10),
+    "three at capacity": ((18, 17.9, 18.1), (0.75, 0.7, 0.8), 1.5),
+    "four alike": ((18,) * 4, (0.75,) * 4, 10),
+}
+
+
+def points(outputs):
+    return np.array(sorted(map(list, outputs), key=lambda x: np.round(x, 4).tolist()))
+
+
+@pytest.mark.parametrize("parameters", GAMES.values(), ids=GAMES)
+def test_200_starts_find_every_equilibrium_once(parameters):
+    found = equilibria(concave_quadratic_game(*parameters), starts=200, seed=0)
+    assert {eq.kind for eq in found} == {"global"}
+    np.testing.assert_allclose(
+        points(eq.sales.values() for eq in found), points(all_equilibria(*parameters)), atol=1e-6
+    )
+
+
+def test_a_merely_local_point_is_left_out_and_the_model_is_unchanged():
+    m = square_root_game()
+    before = snapshot(m)
+    assert [eq.sales for eq in equilibria(m, starts=12, seed=0)] == [pytest.approx({1: 7, 2: 4})]
+    assert snapshot(m) == before
+
+
+def test_a_seed_gives_the_same_list_with_or_without_an_executor():
+    alone = equilibria(concave_quadratic_game(), starts=8, seed=1)
+    with ThreadPoolExecutor(2) as executor:
+        shared = equilibria(concave_quadratic_game(), starts=8, seed=1, executor=executor)
+    assert alone
+    assert [eq.sales for eq in shared] == [eq.sales for eq in alone]
