@@ -1,0 +1,84 @@
+"""Every example runs as a script, and its answer is checked independently."""
+
+import subprocess
+import sys
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from examples import demo, network, unit_commitment
+from tests.support.search import maximise
+from tests.support.solving import solve
+
+SCRIPTS = sorted(Path(demo.__file__).parent.glob("*.py"))
+ARGUMENTS = {"network": ["--firms=3", "--nodes=3", "--periods=2", "--time-limit=2"]}
+EXPECTED = {"demo": ["global", "ipopt", "agree", "46.66"], "network": ["stationary", "shadow"]}
+
+
+@pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)
+def test_the_script_runs(script, tmp_path):
+    command = [sys.executable, script, *ARGUMENTS.get(script.stem, [])]
+    process = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=120)
+    assert process.returncode == 0, process.stderr
+    for word in EXPECTED.get(script.stem, ["global"]):
+        assert word in process.stdout.lower()
+
+
+def test_the_demos_electricity_market_has_the_published_sales():
+    sales = solve(demo.electricity()).sales
+    assert sales == pytest.approx({"one": 46.6615, "two": 47.1571, "three": 46.7864}, abs=3e-3)
+
+
+def test_the_full_network_reaches_a_stationary_point_at_the_cap():
+    m = network.build()
+    solve(m, target="stationary")
+    assert pyo.value(m.emission_cap.body) == pytest.approx(m.emission_cap.ub)
+    assert m.dual[m.emission_cap] > 1
+    assert min(c.slack() for c in m.balance.values()) > -1e-6
+
+
+def test_ipopt_agrees_on_a_small_network():
+    m = network.build(firms=3, nodes=4, periods=3)
+    assert solve(m, target="stationary", cross_check=True).cross_check.agrees
+    assert m.dual[m.emission_cap] > 1
+
+
+def best_block(units, running, intercept):
+    """The best profit in one block from the units that run, before start-up costs."""
+    units = [unit for unit, on in zip(units, running, strict=True) if on]
+    if not units:
+        return 0
+
+    def profit(*outputs):
+        fuel = (np.interp(p, *np.transpose(u.fuel)) for u, p in zip(units, outputs, strict=True))
+        total = sum(outputs)
+        return (intercept - unit_commitment.SLOPE * total) * total - sum(fuel)
+
+    axes = [np.linspace(unit.minimum, unit.fuel[-1][0], 61) for unit in units]
+    return maximise(profit, axes, peaks=1) - sum(unit.no_load for unit in units)
+
+
+def best_schedule(units, intercepts):
+    """The best profit over the day, by dynamic programming over which units run."""
+    start_up = np.array([unit.start_up for unit in units])
+    best = {(0,) * len(units): 0}
+    for intercept in intercepts:
+        best = {
+            now: best_block(units, now, intercept)
+            + max(value - start_up @ np.greater(now, before) for before, value in best.items())
+            for now in product((0, 1), repeat=len(units))
+        }
+    return max(best.values())
+
+
+def test_no_generator_has_a_better_schedule():
+    m = unit_commitment.build()
+    eq = solve(m)
+    assert {on.value for on in m.on.values()} == {0, 1}
+    for f in m.firms:
+        left = [eq.price[t] + unit_commitment.SLOPE * eq.sales[f, t] for t in m.blocks]
+        best = best_schedule([unit_commitment.UNITS[u] for u in m.fleet[f]], left)
+        assert best == pytest.approx(eq.profit[f], abs=eq.regret_threshold[f])
