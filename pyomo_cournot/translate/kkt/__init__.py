@@ -1,0 +1,1 @@
+"""The firms' first-order conditions, written from the user's own Pyomo expressions."""

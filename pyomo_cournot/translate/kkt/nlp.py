@@ -1,0 +1,103 @@
+"""The two programs that one would write by hand for Ipopt: the KKT system and the potential.
+
+Both are in the user's units, have the totals as variables, and hold the discrete values and the
+smooth piece of their start. They pickle, and share nothing with the user's model.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pyomo_cournot.translate.derivative import add, is_number, times
+from pyomo_cournot.translate.kkt.scratch import Scratch
+from pyomo_cournot.translate.kkt.system import System
+from pyomo_cournot.translate.reading import Reading
+
+
+@dataclass(frozen=True)
+class Nlp:
+    """A Pyomo `model`; `x` has its variable, or the held value, for each variable of the game."""
+
+    model: Any
+    x: list[Any]
+
+    def point(self) -> np.ndarray:
+        return np.array([entry if is_number(entry) else entry.value for entry in self.x], float)
+
+
+def kkt_nlp(reading: Reading, start: np.ndarray) -> Nlp:
+    """Stationarity and feasibility as constraints; the objective is the complementarity gap."""
+    system = System(reading, start)
+    scratch, x, bodies = _feasible_set(system)
+    gaps: list[Any] = []
+
+    def multiplier(level: Any, lower: float, upper: float) -> Any:
+        if is_number(level):
+            return 0
+        if lower == upper:
+            return scratch.variable(0.0)
+        terms = []
+        for sign, limit in ((-1, lower), (1, upper)):
+            if math.isfinite(limit):
+                price = scratch.variable(1.0, lb=0.0)
+                terms.append(times(sign, price))
+                gaps.append(times(terms[-1], add([limit, times(-1, level)])))
+        return add(terms)
+
+    multipliers = [
+        multiplier(body, *row.limits()) for body, row in zip(bodies, system.rows, strict=True)
+    ]
+    for j, condition in enumerate(system.stationarity(multipliers)):
+        if system.free[j]:
+            on_bounds = multiplier(x[j], float(system.lb[j]), float(system.ub[j]))
+            if not is_number(total := add([scratch.copy(condition), on_bounds])):
+                scratch.model.rows.add(total == 0)
+    scratch.minimise(add(gaps))
+    return Nlp(scratch.model, x)
+
+
+def potential_nlp(reading: Reading, start: np.ndarray) -> Nlp:
+    """Minimise the potential of a game that has one: linear prices with equal cross slopes.
+
+    With prices a + S·Q it is Σ costs − a·Q − ½ Q·S·Q − ½ Σ conduct[f] · sales[f]·S·sales[f].
+    """
+    system = System(reading, start)
+    scratch, x, _ = _feasible_set(system)
+    at = system.point(system.start)
+    slopes = [
+        (t, u, at(slope)) for t, row in enumerate(system.price_slopes) for u, slope in row.items()
+    ]
+    intercepts = [at(price) for price in system.prices]
+    for t, u, slope in slopes:
+        intercepts[t] -= slope * at(system.totals[u])
+    terms = [*system.costs]
+    terms += [times(-a, total) for a, total in zip(intercepts, system.totals, strict=True)]
+    for weight, q in [(1, system.totals), *zip(system.conduct, system.sales, strict=True)]:
+        for t, u, slope in slopes:
+            terms.append(times(-slope * at(weight) / 2, q[t] ** 2 if t == u else q[t] * q[u]))
+    scratch.minimise(scratch.copy(add(terms)))
+    return Nlp(scratch.model, x)
+
+
+def _feasible_set(system: System) -> tuple[Scratch, list[Any], list[Any]]:
+    scratch = Scratch()
+    x = [
+        scratch.variable(start, lb, ub) if free else start
+        for start, lb, ub, free in zip(
+            system.start.tolist(), system.lb, system.ub, system.free, strict=True
+        )
+    ]
+    for original, entry in zip(system.variables, x, strict=True):
+        scratch.substitute(original, entry)
+    for total, supply in zip(system.totals, system.supply, strict=True):
+        scratch.substitute(total, scratch.define(scratch.copy(supply)))
+    bodies = [scratch.copy(row.body) for row in system.rows]
+    for row, body in zip(system.rows, bodies, strict=True):
+        lower, upper = row.limits()
+        if not is_number(body) and (math.isfinite(lower) or math.isfinite(upper)):
+            scratch.model.rows.add(body == lower if lower == upper else (lower, body, upper))
+    return scratch, x, bodies
