@@ -54,13 +54,13 @@ def check_point(
     given = np.asarray(x, dtype=float)[: len(reading.variables)]
     try:
         with PauseGC():
-            if clock.expired:
-                return _unchecked(nlp, OUT_OF_TIME.message)
-            local = Local(System(reading, x))
+            local = Local(System(reading, x, clock=clock))
             kinks, jumps = _edges_touched(local)
-            opinions = [_ask(local, given, nlp, clock, tee)]
+            opinions = [_ask(local, given, nlp, tee)]
             if kinks and opinions[0].agrees:
-                opinions.append(_ask(Local(System(reading, x, kinks)), given, nlp, clock, tee))
+                opinions.append(_ask(Local(System(reading, x, kinks, clock)), given, nlp, tee))
+    except TimeoutError:
+        return _unchecked(nlp, OUT_OF_TIME.message)
     except UnknownFunction as error:
         return _unchecked(nlp, f"the function {error.function} has no symbolic derivative")
     last = opinions[-1]
@@ -75,20 +75,16 @@ def check_point(
     )
 
 
-def _ask(local: Local, given: np.ndarray, nlp: NlpSolver, clock: Clock, tee: bool) -> CrossCheck:
+def _ask(local: Local, given: np.ndarray, nlp: NlpSolver, tee: bool) -> CrossCheck:
     system, scales = local.system, local.scales
     if local.undefined:
         note = "A price, cost or constraint is undefined at this point."
         return CrossCheck(False, 0.0, math.inf, nlp.name, (note,))
-    if clock.expired:
-        return _unchecked(nlp, OUT_OF_TIME.message)
-    multipliers = local.first_multipliers(clock.left)
+    multipliers = local.first_multipliers()
     outside = abs(system.start - given) / scales.variable
     before = _worst(outside, *local.errors(system.start, multipliers))
-    if clock.expired:
-        return _unchecked(nlp, OUT_OF_TIME.message)
     model, answer = local.program(multipliers)
-    outcome = nlp.solve(model, time_limit=clock.left, tee=tee, options=_OPTIONS)
+    outcome = nlp.solve(model, time_limit=system.clock.left, tee=tee, options=_OPTIONS)
     if outcome.status in ("time", "failed"):
         return _unchecked(nlp, outcome.message)
 

@@ -158,3 +158,21 @@ def test_kinks_and_discrete_variables_must_be_held(build, named):
 def test_a_misspelt_option_is_refused():
     with pytest.raises(CournotError, match="hold"):
         KKT.apply_to(duopoly(), hodl=True)
+
+
+def nested(depth):
+    def cost(q):
+        for _ in range(depth):
+            q = pyo.sqrt(q**2)
+        return 2 * q
+
+    return duopoly(cost, bounds=(1, 10))
+
+
+def test_a_game_too_deep_to_clone_is_transformed_in_place():
+    assert solved(KKT.create_using(nested(45))) == pytest.approx((7, 4))
+    m = nested(1000)
+    with pytest.raises(CournotError, match="apply_to"):
+        KKT.create_using(m)
+    KKT.apply_to(m)
+    assert len(m.game.kkt.stationarity) == 2

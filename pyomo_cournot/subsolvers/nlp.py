@@ -62,6 +62,10 @@ class Clock:
     def expired(self) -> bool:
         return time.monotonic() >= self._end
 
+    def check(self) -> None:
+        if self.expired:
+            raise TimeoutError(OUT_OF_TIME.message)
+
 
 def write_nl(model: Any) -> tuple[str, list[Any]]:
     """The model as NL text, and its variables in the order of the columns."""

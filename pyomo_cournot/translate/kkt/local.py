@@ -16,7 +16,7 @@ import numpy as np
 from pyomo.core import expr as E
 from scipy import sparse
 
-from pyomo_cournot.translate.derivative import add, is_number, postorder, times
+from pyomo_cournot.translate.derivative import add, is_number, postorder, times, variables_in
 from pyomo_cournot.translate.kkt.point import Point
 from pyomo_cournot.translate.kkt.scales import measure
 from pyomo_cournot.translate.kkt.scratch import Scratch
@@ -65,7 +65,7 @@ class Local:
         of_rows = _miss(body, self._lower, self._upper, scales.row, -multipliers)
         return np.where(system.free, of_variables, 0.0), of_rows
 
-    def first_multipliers(self, time_limit: float | None) -> np.ndarray:
+    def first_multipliers(self) -> np.ndarray:
         """The multipliers of the active rows that leave the least error, by linear programming."""
         from scipy.optimize import linprog
 
@@ -88,7 +88,7 @@ class Local:
             A_eq=sparse.hstack([pull[touched], -identity, identity]),
             b_eq=-(marginal / scales.condition)[touched],
             bounds=np.vstack([signs, np.tile([0, np.inf], (2 * touched.size, 1))]),
-            options={} if time_limit is None else {"time_limit": time_limit},
+            options={"time_limit": system.clock.left},
         )
         if result.x is not None:
             multipliers[active] = result.x[: active.size]
@@ -113,6 +113,7 @@ class Local:
         errors = []
 
         def pair(level: Any, lower: float, upper: float, size: float, force: Any) -> None:
+            system.clock.check()
             origin = scratch.at(level)
             below, above = float((origin - lower) / size), float((upper - origin) / size)
             offset = times(1 / float(size), add([level, -origin]))
@@ -214,7 +215,9 @@ def _complementarity(scratch: Scratch, offset: Any, below: float, above: float, 
     if min(below, above) > _FAR:
         return force
     # Variables of their own keep the Hessian sparse, however many terms the two have.
-    offset, force = scratch.define(offset), scratch.define(force)
+    force = scratch.define(force)
+    if len(list(variables_in([offset]))) > 1:
+        offset = scratch.define(offset)
     if above <= _FAR:
         force = times(-1, _least(add([above, times(-1, offset)]), times(-1, force)))
     return _least(add([below, offset]), force) if below <= _FAR else force

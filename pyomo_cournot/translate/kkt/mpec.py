@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from typing import Any
 
 from pyomo.core import Block, Expression, Transformation, TransformationFactory, Var
@@ -13,7 +14,7 @@ from pyomo.mpec import Complementarity, complements
 
 from pyomo_cournot.errors import CournotError, shorten, suggest
 from pyomo_cournot.subsolvers.nlp import assign
-from pyomo_cournot.translate.derivative import add, times
+from pyomo_cournot.translate.derivative import add, postorder, times
 from pyomo_cournot.translate.kkt.piece import Edge, first_switch
 from pyomo_cournot.translate.kkt.point import Point
 from pyomo_cournot.translate.kkt.system import Row, System
@@ -60,12 +61,27 @@ class KktTransformation(Transformation):
                 assign([total], [level])
 
     def _create_using(self, model: Any, **options: Any) -> Any:
+        _refuse_too_deep(read(model))
         # A clone of the game's block alone would still point at the user's variables.
         whole = model.model()
         clone = whole.clone()
         twin = clone if model is whole else clone.find_component(model)
         self._apply_to(twin, **options)
         return clone
+
+
+def _refuse_too_deep(reading: Reading) -> None:
+    """Pyomo's `clone` recurses, and at the recursion limit it retries without end."""
+    limit, depth = sys.getrecursionlimit() // 10, {0: 0}
+    roots = [*reading.block.profit.values(), *(c.expr for c in reading.constraints)]
+    for node, below in postorder(roots):
+        if below and not node.is_named_expression_type():
+            depth[id(node)] = 1 + max(depth.get(id(child), 0) for child in below)
+    if max(depth.values()) > limit:
+        raise CournotError(
+            f"the game nests expressions more than {limit} deep, which Pyomo cannot clone. "
+            "Use apply_to instead of create_using."
+        )
 
 
 def _refuse_nonsmooth(reading: Reading) -> None:

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr.numvalue import value
 
+from pyomo_cournot.subsolvers.nlp import Clock
 from pyomo_cournot.translate.derivative import add, gradient, is_number, times
 from pyomo_cournot.translate.kkt.piece import Edge, Piece
 from pyomo_cournot.translate.kkt.point import Point
@@ -45,7 +46,8 @@ class System:
     """The game's expressions and their derivatives.
 
     Given a point `x`, the system holds its discrete values and its smooth piece (see `Piece` for
-    `cross`). Without one, the game must be smooth and continuous.
+    `cross`). Without one, the game must be smooth and continuous. Once the `clock` has run out,
+    work on the system ends in a TimeoutError.
 
     Attributes:
         free: whether each variable has a condition, that is, is not held.
@@ -58,8 +60,13 @@ class System:
     """
 
     def __init__(
-        self, reading: Reading, x: Any = None, cross: Mapping[int, int] | None = None
+        self,
+        reading: Reading,
+        x: Any = None,
+        cross: Mapping[int, int] | None = None,
+        clock: Clock | None = None,
     ) -> None:
+        self.clock = clock or Clock(None)
         block, n = reading.block, len(reading.variables)
         self.variables = list(reading.variables)
         self.lb, self.ub = reading.game.lb[:n], reading.game.ub[:n]
@@ -99,6 +106,7 @@ class System:
 
     def slopes(self, expression: Any) -> dict[int, Any]:
         """The derivatives by the free variables, with the totals moving as they really do."""
+        self.clock.check()
         terms: dict[int, list[Any]] = {}
         for key, slope in gradient(expression, self._moving).items():
             if key in self._market:
@@ -139,6 +147,7 @@ class System:
         ]
         terms: list[list[Any]] = [[] for _ in self.variables]
         for f, of_firm in enumerate(self.sales):
+            self.clock.check()
             revenue = self._marginal_revenue(f)
             for t, sales in enumerate(of_firm):
                 for key, amount in gradient(sales, self._position).items():
