@@ -14,6 +14,7 @@ from tests.support.small_games import (
     capped_duopoly,
     declare,
     duopoly,
+    square_root_game,
     subsidised_duopoly,
     two_markets,
     undeclared_duopoly,
@@ -89,6 +90,12 @@ def test_the_programs_for_ipopt_have_it_too(name, program):
     found = dict(zip((v.name for v in reading.variables), nlp.point(), strict=True))
     assert [found[v.name] for v in m.q.values()] == pytest.approx(answer, abs=1e-6)
     assert levels(m.q) == [1] * len(m.q)
+
+
+def test_ipopt_converges_on_the_potential_at_an_infinite_slope():
+    nlp = potential_nlp(read(square_root_game()), np.array([9, 1e-3]))
+    assert find_nlp_solver().solve(nlp.model, options=EXACT).status == "solved"
+    assert any(nlp.point() == pytest.approx(point, abs=1e-6) for point in [(9, 0), (7, 4)])
 
 
 def test_the_potential_has_the_papers_value():

@@ -12,10 +12,17 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_cournot.subsolvers.nlp import IpoptOptions
 from pyomo_cournot.translate.derivative import add, is_number, times
 from pyomo_cournot.translate.kkt.scratch import Scratch
 from pyomo_cournot.translate.kkt.system import System
 from pyomo_cournot.translate.reading import Reading
+
+# The cost may be undefined beyond a bound, and at Ipopt's default tolerance its point would be
+# judged by its last digits.
+IPOPT_OPTIONS: IpoptOptions = {"bound_relax_factor": 0, "tol": 1e-10}
+_GAP = 1e-10
+_MARGIN = 1e-9
 
 
 @dataclass(frozen=True)
@@ -30,10 +37,12 @@ class Nlp:
 
 
 def kkt_nlp(reading: Reading, start: np.ndarray) -> Nlp:
-    """Stationarity and feasibility as constraints; the objective is the complementarity gap."""
+    """The conditions as constraints, with each slack times its multiplier held next to zero.
+
+    Minimising those products instead would let Ipopt succeed at points that meet no condition.
+    """
     system = System(reading, start)
     scratch, x, bodies = _feasible_set(system)
-    gaps: list[Any] = []
 
     def multiplier(level: Any, lower: float, upper: float) -> Any:
         if is_number(level):
@@ -45,7 +54,7 @@ def kkt_nlp(reading: Reading, start: np.ndarray) -> Nlp:
             if math.isfinite(limit):
                 price = scratch.variable(1.0, lb=0.0)
                 terms.append(times(sign, price))
-                gaps.append(times(terms[-1], add([limit, times(-1, level)])))
+                scratch.model.rows.add(terms[-1] * add([limit, times(-1, level)]) <= _GAP)
         return add(terms)
 
     multipliers = [
@@ -53,10 +62,10 @@ def kkt_nlp(reading: Reading, start: np.ndarray) -> Nlp:
     ]
     for j, condition in enumerate(system.stationarity(multipliers)):
         if system.free[j]:
-            on_bounds = multiplier(x[j], float(system.lb[j]), float(system.ub[j]))
+            on_bounds = multiplier(x[j], *_bounds(x[j]))
             if not is_number(total := add([scratch.copy(condition), on_bounds])):
                 scratch.model.rows.add(total == 0)
-    scratch.minimise(add(gaps))
+    scratch.minimise(0)
     return Nlp(scratch.model, x)
 
 
@@ -83,12 +92,26 @@ def potential_nlp(reading: Reading, start: np.ndarray) -> Nlp:
     return Nlp(scratch.model, x)
 
 
+def _bounds(variable: Any) -> tuple[float, float]:
+    lb, ub = variable.bounds
+    return -math.inf if lb is None else lb, math.inf if ub is None else ub
+
+
+def _inside(system: System, bound: np.ndarray, inward: int) -> np.ndarray:
+    """The bounds, moved in by a hair where the slope is infinite: Ipopt cannot converge there."""
+    at = system.point(np.where(np.isfinite(bound) & system.free, bound, system.start))
+    steep = ~np.isfinite(at.array(system.marginal))
+    width = system.ub - system.lb
+    return bound + inward * steep * _MARGIN * np.where(np.isfinite(width), width, 1.0)
+
+
 def _feasible_set(system: System) -> tuple[Scratch, list[Any], list[Any]]:
     scratch = Scratch()
+    lower, upper = _inside(system, system.lb, 1), _inside(system, system.ub, -1)
     x = [
         scratch.variable(start, lb, ub) if free else start
         for start, lb, ub, free in zip(
-            system.start.tolist(), system.lb, system.ub, system.free, strict=True
+            system.start.tolist(), lower, upper, system.free, strict=True
         )
     ]
     for original, entry in zip(system.variables, x, strict=True):
