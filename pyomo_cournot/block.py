@@ -13,7 +13,7 @@ from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.component import Component
 from pyomo.core.base.expression import ExpressionData
 from pyomo.core.base.indexed_component import normalize_index
-from pyomo.core.base.units_container import units
+from pyomo.core.base.units_container import PyomoUnitsContainer, units
 from pyomo.core.expr import NegationExpression, ProductExpression, SumExpression
 from pyomo.core.expr.numvalue import NumericValue, native_numeric_types
 
@@ -153,13 +153,10 @@ class CournotBlock(ScalarBlock):
         self.add_component(name, Set(initialize=labels, **({"dimen": None} if nested else {})))
         return list(self.component(name))
 
-    def _add_indexed(self, name: str, index: tuple[Any, ...]) -> Any:
-        self.add_component(name, Expression(*index, initialize={}))
-        return self.component(name)
-
     def _fill(self, name: str, index: tuple[Any, ...], entries: dict[Any, Any]) -> None:
         """Add an Expression with these entries, at a third of the cost of Pyomo's checks."""
-        component = self._add_indexed(name, index)
+        component = Expression(*index, initialize={})
+        self.add_component(name, component)
         component._rule = None
         data = component._data
         for key, expression in entries.items():
@@ -291,6 +288,7 @@ def _price(rule: Any, subject: str, *arguments: Any) -> Any:
 def _units(sales: Iterable[Any]) -> Any:
     """The units of the sales, so that `total` has them too; None for a model without units."""
     first = next((entry for entry in sales if isinstance(entry, NumericValue)), None)
-    if first is None or units._pint_registry is None:
+    # The container changes type on first use; touching it any earlier would import pint.
+    if first is None or type(units) is not PyomoUnitsContainer:
         return None
     return units.get_units(first)

@@ -1,0 +1,1 @@
+"""Expression shapes: values, symbolic derivatives and interval bounds, on arrays."""

@@ -1,0 +1,208 @@
+"""A shape: what terms share when they differ only in their numbers and variables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pyomo_cournot.algebra.intervals import INTERVALS, Interval, may_fail, pair
+from pyomo_cournot.algebra.points import DOMAINS, POINTS
+from pyomo_cournot.algebra.tape import LEAVES, Node, Tape
+
+Operations = Mapping[str, Callable[..., Any]]
+
+
+class Plan:
+    """The steps that compute some outputs of a tape."""
+
+    def __init__(self, tape: Tape, outputs: Sequence[int]) -> None:
+        needed = tape.reachable(outputs)
+        place = {position: k for k, position in enumerate(needed)}
+        self.outputs = [place[output] for output in outputs]
+        self.steps = []
+        for position in needed:
+            operation, *args = tape.nodes[position]
+            if operation == "c":
+                args = [np.float64(args[0])]
+            elif operation not in LEAVES:
+                args = [place[a] for a in args]
+            self.steps.append((operation, args, tape.varies[position]))
+
+    def trace(self, z: Sequence[Any], p: Sequence[Any], operations: Operations) -> list[Any]:
+        """The result of every step. Steps that depend on no coordinate are plain numbers."""
+        found: list[Any] = []
+        for operation, args, varies in self.steps:
+            if operation in LEAVES:
+                found.append(args[0] if operation == "c" else (z if varies else p)[args[0]])
+            else:
+                table = operations if varies else POINTS
+                found.append(table[operation](*[found[a] for a in args]))
+        return found
+
+    def run(self, z: Sequence[Any], p: Sequence[Any], operations: Operations = POINTS) -> list[Any]:
+        """The outputs at the coordinates `z` for the parameters `p`."""
+        found = self.trace(z, p, operations)
+        return [found[k] for k in self.outputs]
+
+    def enclose(self, z: Sequence[Interval], p: Sequence[Any]) -> list[Interval]:
+        """Bounds on the outputs over the boxes `z`."""
+        return [pair(output) for output in self.run(z, p, INTERVALS)]
+
+    def may_fail(self, z: Sequence[Interval], p: Sequence[Any]) -> Any:
+        """The boxes on which some step may be undefined."""
+        found = self.trace(z, p, INTERVALS)
+        doubt = np.zeros(len(z[0][0]), bool)
+        for operation, args, varies in self.steps:
+            if varies and operation not in LEAVES:
+                doubt |= may_fail(operation, [found[a] for a in args])
+        return doubt
+
+
+class Cut(NamedTuple):
+    """A shape cut out of a tape, with the tape's numbers for its coordinates and parameters."""
+
+    shape: Shape
+    coordinates: list[int]
+    parameters: list[int]
+
+
+class Switch(NamedTuple):
+    """A place where a shape changes formula as its `condition` passes zero."""
+
+    condition: Cut
+    held_condition: Cut  # the same with the switches inside it held, as in `Shape.held`
+    may_jump: bool
+
+
+class Shape:
+    """One formula, differentiated once. Its value is the last of its nodes."""
+
+    def __init__(self, nodes: tuple[Node, ...]) -> None:
+        self.nodes = nodes
+        self.arity = sum(node[0] == "z" for node in nodes)
+        self.parameters = sum(node[0] == "p" for node in nodes)
+        self.value = Plan(Tape(nodes), [len(nodes) - 1])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _shared, (self.nodes,)
+
+    @cached_property
+    def _derivatives(self) -> tuple[Tape, list[int], dict[tuple[int, int], int]]:
+        tape = Tape(self.nodes)
+        (first,) = tape.gradients([len(self.nodes) - 1])
+        slopes = [first.get(k, tape.number(0)) for k in range(self.arity)]
+        rows = enumerate(tape.gradients(slopes))
+        return tape, slopes, {(i, j): node for i, row in rows for j, node in row.items() if i <= j}
+
+    @cached_property
+    def gradient(self) -> Plan:
+        """The derivative by each coordinate."""
+        tape, slopes, _ = self._derivatives
+        return Plan(tape, slopes)
+
+    @cached_property
+    def tangent(self) -> Plan:
+        """The value, and then the derivative by each coordinate."""
+        tape, slopes, _ = self._derivatives
+        return Plan(tape, [len(self.nodes) - 1, *slopes])
+
+    @cached_property
+    def pairs(self) -> list[tuple[int, int]]:
+        """The (i, j), i <= j, whose second derivative is not zero by its form."""
+        return list(self._derivatives[2])
+
+    @cached_property
+    def hessian(self) -> Plan:
+        """The second derivative for each of `pairs`."""
+        tape, _, second = self._derivatives
+        return Plan(tape, list(second.values()))
+
+    @cached_property
+    def quadratic(self) -> bool:
+        """Whether it is a polynomial of at most the second degree."""
+        return not self.switches and not any(varies for _, _, varies in self.hessian.steps)
+
+    @cached_property
+    def partial(self) -> bool:
+        """Whether it has an operation that is not defined everywhere."""
+        for operation, *args in self.nodes:
+            if operation == "pow":
+                kind, exponent = self.nodes[args[1]][:2]
+                if kind != "c" or exponent < 0 or exponent % 1:
+                    return True
+            elif operation == "tan" or operation in DOMAINS:
+                return True
+        return False
+
+    @property
+    def switches(self) -> list[Switch]:
+        """Its kinks and jumps, inner ones first."""
+        return self._holding[1]
+
+    @property
+    def held(self) -> Cut:
+        """The smooth shape in which a parameter, +1 or -1, stands for each switch's condition.
+
+        The k-th switch has the parameter numbered `self.parameters + k`.
+        """
+        return self._holding[0]
+
+    @cached_property
+    def _holding(self) -> tuple[Cut, list[Switch]]:
+        plain, smooth = Tape(self.nodes), Tape()
+        image: list[int] = []
+        switches: list[Switch] = []
+        for operation, *old in self.nodes:
+            args = old if operation in LEAVES else [image[a] for a in old]
+            if operation not in ("abs", "max", "if") or not any(
+                plain.varies[a] for a in (old if operation == "max" else old[:1])
+            ):
+                image.append(smooth.push(operation, *args))
+                continue
+            side = smooth.push("p", self.parameters + len(switches))
+            if operation == "max":
+                condition, held = plain.subtract(*old), smooth.subtract(*args)
+            else:
+                condition, held = old[0], args[0]
+            switches.append(Switch(cut(plain, condition), cut(smooth, held), operation == "if"))
+            if operation == "abs":
+                image.append(smooth.push("mul", side, args[0]))
+            else:
+                image.append(smooth.push("if", side, *args[-2:]))
+        return cut(smooth, image[-1]), switches
+
+
+@lru_cache(maxsize=2048)
+def _shared(nodes: tuple[Node, ...]) -> Shape:
+    return Shape(nodes)
+
+
+def cut(tape: Tape, output: int) -> Cut:
+    """The shape of one node of a tape. Equal formulas give the same `Shape` object."""
+    place: dict[int, int] = {}
+    leaves: dict[str, list[int]] = {"z": [], "p": []}
+    nodes = []
+    for position in tape.reachable([output]):
+        operation, *args = tape.nodes[position]
+        if operation in leaves:
+            leaves[operation].append(args[0])
+            args = [len(leaves[operation]) - 1]
+        elif operation != "c":
+            args = [place[a] for a in args]
+        place[position] = len(nodes)
+        nodes.append((operation, *args))
+    return Cut(_shared(tuple(nodes)), leaves["z"], leaves["p"])
+
+
+def graft(tape: Tape, shape: Shape, z: Sequence[int], p: Sequence[int]) -> int:
+    """Copy a shape onto a tape, with these nodes in place of its coordinates and parameters."""
+    image: list[int] = []
+    for operation, *args in shape.nodes:
+        if operation in ("z", "p"):
+            image.append((z if operation == "z" else p)[args[0]])
+        else:
+            image.append(tape.push(operation, *(args if operation == "c" else [image[a] for a in args])))
+    return image[-1]

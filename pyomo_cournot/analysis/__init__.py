@@ -1,0 +1,1 @@
+"""What an economist asks once the equilibrium is known."""

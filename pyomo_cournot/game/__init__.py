@@ -1,0 +1,1 @@
+"""A game and its equilibrium as plain data, without Pyomo."""

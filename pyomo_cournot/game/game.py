@@ -1,0 +1,237 @@
+"""A Cournot game as arrays.
+
+The variables are x. A *link* is an affine function of several of them that appears inside
+something nonlinear, such as a market's total or a firm's sales from several plants. Functions
+are written in the *coordinates* z = (x, links), which keeps every derivative sparse. The first
+links are the markets' totals.
+
+A game without markets is a set of minimisation problems, one for each "firm". That is the form
+in which best responses are solved.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import (
+    NO_ENTRIES,
+    NO_INDICES,
+    Entries,
+    Indices,
+    Mask,
+    Vector,
+    marked,
+    matches,
+    renumber,
+    scatter,
+)
+from pyomo_cournot.algebra.function import Function
+
+
+class Pairs(NamedTuple):
+    """Who sells where, ordered by firm and market. Sales are coef z[index] + offset."""
+
+    firm: Indices = NO_INDICES
+    market: Indices = NO_INDICES
+    index: Indices = NO_INDICES
+    coef: Vector = NO_ENTRIES.value
+    offset: Vector = NO_ENTRIES.value
+
+
+class Scale(NamedTuple):
+    """The units in which a game's numbers are of ordinary size."""
+
+    size: Vector  # a generous typical magnitude of each coordinate
+    level: Vector  # a typical marginal profit of each coordinate
+    money: float  # a typical revenue of one firm in one market
+
+
+@dataclass(frozen=True)
+class Game:
+    """Firm f minimises cost[f] - revenue over its variables, within row_low <= rows <= row_high."""
+
+    lb: Vector
+    ub: Vector
+    integer: Mask
+    owner: Indices
+    links: Function
+    cost: Function
+    rows: Function
+    row_low: Vector
+    row_high: Vector
+    row_owner: Indices  # -1 for a shared constraint
+    conduct: Vector
+    scale: Scale
+    price: Function = field(default_factory=lambda: Function(np.zeros(0)))  # of the totals alone
+    pairs: Pairs = field(default_factory=Pairs)
+    selectors: int = 0  # the last variables are binaries of our own that stand for SOS conditions
+
+    @property
+    def size(self) -> int:
+        """The number of variables."""
+        return len(self.lb)
+
+    @property
+    def width(self) -> int:
+        """The number of coordinates."""
+        return len(self.lb) + len(self.links)
+
+    @property
+    def firms(self) -> int:
+        """The number of firms."""
+        return len(self.cost)
+
+    @property
+    def totals(self) -> slice:
+        """The coordinates that are the markets' totals."""
+        return slice(self.size, self.size + len(self.price))
+
+    def expand(self, x: Vector) -> Vector:
+        """The coordinates of the point x."""
+        return np.concatenate([x, self.links.value(x)]) if len(self.links) else x
+
+    def collapse(self, gradient: Vector, absolute: bool = False) -> Vector:
+        """A gradient by coordinate as a gradient by variable; or the sum of its magnitudes."""
+        w = self.links.linear
+        through = gradient[self.size + w.row] * (np.abs(w.value) if absolute else w.value)
+        return gradient[: self.size] + scatter(w.col, through, self.size)
+
+    def in_variables(self, matrix: Entries) -> Entries:
+        """A matrix whose columns are coordinates, as one whose columns are variables."""
+        linked = matrix.col >= self.size
+        if not linked.any():
+            return matrix
+        w, rest = self.links.linear, matrix.where(linked)
+        k, i = matches(rest.col - self.size, w.row)
+        through = Entries(rest.row[k], w.col[i], rest.value[k] * w.value[i])
+        return Entries.join([matrix.where(~linked), through])
+
+    def sales(self, z: Vector) -> Vector:
+        """The sales of each pair."""
+        return self.pairs.coef * z[self.pairs.index] + self.pairs.offset
+
+    def prices(self, z: Vector) -> Vector:
+        """The price in each market."""
+        return self.price.value(z[self.totals])
+
+    def revenue(self, z: Vector) -> Vector:
+        """The revenue of each pair. No sales earn nothing, even at an infinite price."""
+        sales = self.sales(z)
+        return np.where(sales == 0, 0.0, sales * self.prices(z)[self.pairs.market])
+
+    def profit(self, z: Vector) -> Vector:
+        """The profit of each firm."""
+        return scatter(self.pairs.firm, self.revenue(z), self.firms) - self.cost.value(z)
+
+    def together(self, market: Indices, other: Indices) -> tuple[Indices, Indices, Indices]:
+        """All (k, p, q) such that one firm is pair p in market[k] and pair q in other[k]."""
+        pairs = self.pairs
+        k, p = matches(market, pairs.market)
+        if (market == other).all():
+            return k, p, p
+        key = pairs.firm * len(self.price) + pairs.market
+        wanted = pairs.firm[p] * len(self.price) + other[k]
+        q = np.minimum(np.searchsorted(key, wanted), len(key) - 1)
+        found = key[q] == wanted
+        return k[found], p[found], q[found]
+
+    @cached_property
+    def _influence(self) -> tuple[Indices, Indices, Indices]:
+        """`together` for the entries of the prices' Jacobian, among firms that move prices."""
+        pattern = self.price.incidence()
+        k, p, q = self.together(pattern.row, pattern.col)
+        moves = (self.conduct[self.pairs.firm[q]] != 0) & (self.pairs.coef[q] != 0)
+        return k[moves], p[moves], q[moves]
+
+    def marginal_revenue(self, z: Vector) -> Vector:
+        """By coordinate, what a firm expects to earn from one unit more."""
+        pairs, (k, p, q) = self.pairs, self._influence
+        slope = self.price.jacobian(z[self.totals]).value
+        expected = self.conduct[pairs.firm[q]] * pairs.coef[q] * self.sales(z)[p] * slope[k]
+        gradient = scatter(pairs.index[q], expected, self.width)
+        gradient[self.totals] += self.prices(z)
+        return gradient
+
+    def price_response(self, z: Vector) -> tuple[Entries, Entries]:
+        """The Jacobian of minus `marginal_revenue`, as two matrices that add up to it.
+
+        The first is from the prices' slopes, and symmetric if they are. The second is from their
+        curvature.
+        """
+        pairs, (k, p, q), totals = self.pairs, self._influence, z[self.totals]
+        slopes = self.price.jacobian(totals)
+        own = -self.conduct[pairs.firm[q]] * pairs.coef[q] * pairs.coef[p] * slopes.value[k]
+        market = slopes.having(-slopes.value).moved(self.size, self.size)
+        first = Entries.join([market, Entries(pairs.index[q], pairs.index[p], own)])
+        if not self.price.terms:
+            return first, NO_ENTRIES
+        priced, bends = self.price.hessians(totals)
+        k, p, q = self.together(priced, bends.row)
+        value = -self.conduct[pairs.firm[q]] * pairs.coef[q] * self.sales(z)[p] * bends.value[k]
+        return first, Entries(pairs.index[q], self.size + bends.col[k], value)
+
+    @cached_property
+    def has_potential(self) -> bool:
+        """Whether the marginal profits are one function's gradient: linear, symmetric demand."""
+        slopes = self.price.linear
+        if self.price.terms or (slopes.row == slopes.col).all():
+            return not self.price.terms
+        skew = Entries.join([slopes, slopes.transposed().having(-slopes.value)]).summed()
+        size = Entries.join([slopes, slopes.transposed()]).summed()
+        return bool((np.abs(skew.value) <= 1e-14 * np.abs(size.value)).all())
+
+    def potential(self, z: Vector) -> float | None:
+        """The function that the splitting loop descends, if the game has one."""
+        if not self.has_potential:
+            return None
+        (k, p, q), sales, totals = self._influence, self.sales(z), z[self.totals]
+        slope = self.price.linear.value[k]
+        own = (self.conduct[self.pairs.firm[q]] * sales[p] * sales[q] * slope).sum()
+        area = ((self.price.constant + self.prices(z)) * totals).sum()
+        return float(self.cost.value(z).sum() - (area + own) / 2)
+
+    @cached_property
+    def link_owner(self) -> Indices:
+        """By coordinate, the owner of one of its variables (0 for a link that has none)."""
+        owner = np.zeros(len(self.links), np.intp)
+        owner[self.links.linear.row] = self.owner[self.links.linear.col]
+        return np.concatenate([self.owner, owner])
+
+    def with_rows(self, keep: Mask) -> Game:
+        """The game with only these constraints."""
+        return replace(
+            self,
+            rows=self.rows.take(keep),
+            row_low=self.row_low[keep],
+            row_high=self.row_high[keep],
+            row_owner=self.row_owner[keep],
+        )
+
+    def problems(self, keep: Mask) -> Game:
+        """For a game without markets or shared constraints: only these firms' problems."""
+        if keep.all():
+            return self
+        mine, game = keep[self.owner], self.with_rows(keep[self.row_owner])
+        cost, place = self.cost.take(keep), renumber(keep)
+        used = marked(np.concatenate([cost.incidence().col, game.rows.incidence().col]), self.width)
+        used[: self.size] = mine
+        column = renumber(used)
+        return Game(
+            lb=self.lb[mine],
+            ub=self.ub[mine],
+            integer=self.integer[mine],
+            owner=place[self.owner[mine]],
+            links=self.links.take(used[self.size :]).relabelled(column),
+            cost=cost.relabelled(column),
+            rows=game.rows.relabelled(column),
+            row_low=game.row_low,
+            row_high=game.row_high,
+            row_owner=place[game.row_owner],
+            conduct=self.conduct[keep],
+            scale=Scale(self.scale.size[used], self.scale.level[used], self.scale.money),
+            selectors=int(mine[self.size - self.selectors :].sum()),
+        )

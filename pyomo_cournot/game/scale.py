@@ -1,0 +1,125 @@
+"""Typical magnitudes, which make every tolerance independent of the user's units."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Entries, Vector, scatter, scatter_max
+from pyomo_cournot.game.bounds import implied_box
+from pyomo_cournot.game.game import Game, Scale
+
+
+def measure(game: Game) -> Scale:
+    """The scale of a game with markets, from its data alone."""
+    low, high = implied_box(game)
+    reach = np.maximum(np.abs(low), np.abs(high))
+    volume = _volumes(game, low, high)
+    price = np.abs(game.price.value(volume)) + np.abs(game.price.jacobian(volume).dot(volume, len(volume)))
+    price = np.where(np.isfinite(price), price, 0.0)
+    money = float(price @ volume) / max(len(game.pairs.firm), 1) or 1.0
+
+    w = game.links.linear
+    sold = w.where(w.row < len(volume))
+    size = np.zeros(game.width)
+    size[: game.size] = scatter_max(sold.col, volume[sold.row] / np.abs(sold.value), game.size)
+    size[game.totals] = volume
+    size[: game.size][game.integer & (reach[: game.size] <= 1)] = 1.0
+    size = _spread(game, np.minimum(size, reach), reach)
+    size = np.maximum(size, np.maximum(low, -high))
+
+    level = np.zeros(game.width)
+    level[game.totals] = price
+    level[: game.size] = game.collapse(level, absolute=True)
+    pairs = game.pairs
+    linked = (pairs.index >= game.totals.stop) & (pairs.coef != 0)
+    level[pairs.index[linked]] = (price[pairs.market] * np.abs(pairs.coef))[linked]
+    return Scale(size, np.where(level > 0, level, money / size), money)
+
+
+def _volumes(game: Game, low: Vector, high: Vector) -> Vector:
+    """A typical total for each market."""
+    markets, slopes = len(game.price), game.price.linear
+    own = scatter(slopes.row, np.where(slopes.row == slopes.col, slopes.value, 0.0), markets)
+    volume = np.abs(game.price.constant / own) / 2
+    for terms in game.price.terms:
+        volume[terms.row] = np.nan
+    unknown = ~(np.isfinite(volume) & (volume > 0))
+    if unknown.any():
+        volume = np.where(unknown, _worthwhile(game, low, high), volume)
+    reach = np.maximum(np.abs(low), np.abs(high))[game.totals]
+    volume = np.maximum(np.minimum(volume, reach), low[game.totals])
+    return np.where(volume > 0, volume, 1.0)
+
+
+def _worthwhile(game: Game, low: Vector, high: Vector) -> Vector:
+    """The totals at which, with all variables alike, trade is both large and profitable."""
+    lb, ub = low[: game.size], high[: game.size]
+    idle = game.cost.value(game.expand(np.clip(0.0, lb, ub))).sum()
+    trials = []
+    for amount in 10.0 ** np.arange(-12, 15.5, 0.5):
+        z = game.expand(np.clip(amount, lb, ub))
+        volume, revenue = np.abs(z[game.totals]), game.revenue(z).sum()
+        variable = game.cost.value(z).sum() - idle
+        trials.append((np.nan_to_num((revenue - variable) * volume.sum(), nan=-np.inf), volume))
+    best = int(np.argmax([score for score, _ in trials]))
+    if trials[best][0] <= 0 or best in (0, len(trials) - 1):
+        return np.abs(game.expand(np.clip(1.0, lb, ub))[game.totals])
+    return trials[best][1]
+
+
+def _spread(game: Game, size: Vector, reach: Vector) -> Vector:
+    """Sizes for the unsold variables, from the constraints and links that tie them to others."""
+    links = np.arange(len(game.links))
+    count = len(game.rows) + len(links)
+    itself = Entries(links, game.size + links, np.ones(len(links)))
+    a = Entries.join([game.rows.linear.moved(len(links)), game.links.linear, itself])
+    switch = np.zeros(game.width, bool)
+    switch[: game.size] = game.integer
+    a = a.having(np.abs(a.value)).where(~switch[a.col] | (size[a.col] == 0))  # a big M is no size
+    for _ in range(20):
+        if size.all():
+            return size
+        known = scatter_max(a.row, a.value * size[a.col], count)
+        found = np.minimum(scatter_max(a.col, known[a.row] / a.value, game.width), reach)
+        if not found[size == 0].any():
+            break
+        size = np.where(size > 0, size, found)
+    usual = float(np.median(size[size > 0])) if size.any() else 1.0
+    bounded = (reach > 0) & (reach < 1e6 * usual)
+    size = np.where(size > 0, size, np.where(bounded, reach, usual))
+    return np.where(switch, np.maximum(size, 1.0), size)
+
+
+def stakes(game: Game, z: Vector) -> Vector:
+    """By firm, the money that `regret_tol` is a share of.
+
+    It is the larger of the firm's revenue and the mean revenue of the firms that sell. Where
+    nobody earns anything, it is a thousandth of the game's typical revenue.
+    """
+    earned = np.nan_to_num(np.abs(game.revenue(z)), posinf=0.0)
+    revenue = scatter(game.pairs.firm, earned, game.firms)
+    sells = scatter(game.pairs.firm, np.abs(game.sales(z)), game.firms) > 0
+    mean = revenue[sells].mean() if sells.any() else 0.0
+    if mean <= 1e-9 * game.scale.money:
+        mean = 1e-3 * game.scale.money
+    return np.maximum(revenue, mean)
+
+
+def row_sizes(game: Game, z: Vector, jacobian: Entries) -> Vector:
+    """By constraint, the magnitude against which its violation is measured."""
+    count = len(game.rows)
+    slope = np.nan_to_num(np.abs(jacobian.value), posinf=0.0)
+    bound = np.nan_to_num(np.abs([game.row_low, game.row_high]), posinf=0.0).max(0)
+    typical = np.where(slope > 0, slope * game.scale.size[jacobian.col], np.inf)
+    least = np.nan_to_num(-scatter_max(jacobian.row, -typical, count, -np.inf), posinf=0.0)
+    used = scatter(jacobian.row, slope * np.abs(z[jacobian.col]), count)
+    return np.maximum(used + bound + np.abs(game.rows.constant) + 1e-2 * least, 1e-300)
+
+
+def violations(game: Game, z: Vector) -> Vector:
+    """By constraint, how far it is violated, relative to its size."""
+    if not len(game.rows):
+        return np.zeros(0)
+    value = game.rows.value(z)
+    excess = np.maximum(np.maximum(game.row_low - value, value - game.row_high), 0.0)
+    return np.nan_to_num(excess / row_sizes(game, z, game.rows.jacobian(z)), nan=np.inf)

@@ -1,0 +1,1 @@
+"""From a stationary point to a proved Nash equilibrium."""

@@ -1,0 +1,1 @@
+"""The splitting proximal loop, which finds stationary points."""

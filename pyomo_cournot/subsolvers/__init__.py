@@ -1,0 +1,1 @@
+"""HiGHS, Ipopt and SCIP, each behind a small interface."""

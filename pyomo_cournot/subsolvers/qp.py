@@ -1,0 +1,69 @@
+"""The convex quadratic programme of a prox step, as arrays."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Entries, Vector, scatter_max
+from pyomo_cournot.game.game import Game
+
+
+class Answer(NamedTuple):
+    """A QP's minimiser and the multipliers of its rows, positive at an upper bound."""
+
+    d: Vector
+    y: Vector
+
+
+class QP(NamedTuple):
+    """Minimise gradient d + d' hessian d / 2 with row_low <= matrix d <= row_high, low <= d <= high."""
+
+    gradient: Vector
+    hessian: Entries
+    matrix: Entries
+    row_low: Vector
+    row_high: Vector
+    low: Vector
+    high: Vector
+
+    def scaled(self, unit: Vector, money: float, rows: Vector | None = None) -> tuple[QP, Vector]:
+        """The QP in d / unit, with its objective in units of `money`; and its rows' units."""
+        a, h = self.matrix, self.hessian
+        if rows is None:
+            rows = scatter_max(a.row, np.abs(a.value) * unit[a.col], len(self.row_low))
+            rows = np.where(rows > 0, rows, 1.0)
+        return QP(
+            self.gradient * unit / money,
+            h.having(h.value * unit[h.row] * unit[h.col] / money),
+            a.having(a.value * unit[a.col] / rows[a.row]),
+            self.row_low / rows,
+            self.row_high / rows,
+            self.low / unit,
+            self.high / unit,
+        ), rows
+
+    def reduced_gradient(self, answer: Answer) -> Vector:
+        """The gradient of the Lagrangian, which the bounds have to hold."""
+        size = len(self.gradient)
+        pull = self.matrix.transposed().dot(answer.y, size)
+        return self.gradient + self.hessian.dot(answer.d, size) + pull
+
+    def error(self, answer: Answer) -> float:
+        """The largest violation of the optimality conditions."""
+        d, y = answer
+        value = self.matrix.dot(d, len(y))
+        rows = value - np.clip(value + y, self.row_low, self.row_high)
+        columns = d - np.clip(d - self.reduced_gradient(answer), self.low, self.high)
+        worst = max(np.abs(rows).max(initial=0.0), np.abs(columns).max(initial=0.0))
+        return float(worst) if np.isfinite(rows).all() and np.isfinite(columns).all() else np.inf
+
+
+def with_links(game: Game, matrix: Entries, low: Vector, high: Vector) -> tuple[Entries, Vector, Vector]:
+    """These rows on a step in the coordinates, after the equations that define the links' step."""
+    links = np.arange(len(game.links))
+    itself = Entries(links, game.size + links, -np.ones(len(links)))
+    zero = np.zeros(len(links))
+    rows = Entries.join([game.links.linear, itself, matrix.moved(len(links))])
+    return rows, np.concatenate([zero, low]), np.concatenate([zero, high])

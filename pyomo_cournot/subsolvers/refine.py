@@ -1,0 +1,176 @@
+"""Takes an approximate solution of a scaled QP to full precision.
+
+The method is Newton's on the augmented Lagrangian, with an exact line search. From HiGHS's answer
+it is one or two sparse solves on the active set; since it converges from anywhere, it also stands
+in when HiGHS fails.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+from pyomo_cournot.algebra.arrays import Entries, Vector, renumber
+from pyomo_cournot.subsolvers.qp import QP, Answer
+
+PRECISION = 1e-13
+_DENSE_LIMIT = 120
+_STIFFEST = 1e7
+
+
+def factorise(matrix: Entries, size: int, quasidefinite: bool = False) -> Callable[[Vector], Vector]:
+    """A solver for this square system. It returns NaN if the system is singular."""
+    if size == 0 or not np.isfinite(matrix.value).all():
+        return lambda b: b * np.nan
+    if size <= _DENSE_LIMIT:
+        lu, pivots, singular = lapack.dgetrf(matrix.dense(size, size))
+        return lambda b: b * np.nan if singular else lapack.dgetrs(lu, pivots, b)[0]
+    # A total's row is dense. It is eliminated last, which the orderings take long to find out.
+    count = np.bincount(matrix.row, minlength=size)
+    dense = count > max(200, size / 50)
+    if dense.any() and dense.sum() <= 60:
+        return _bordered(matrix, dense, quasidefinite)
+    try:
+        return splu(
+            matrix.matrix(size, size),
+            permc_spec="MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0 if quasidefinite else 1e-3,
+            options={"SymmetricMode": True},
+        ).solve
+    except RuntimeError:
+        return lambda b: b * np.nan
+
+
+def _bordered(matrix: Entries, dense: Vector, quasidefinite: bool) -> Callable[[Vector], Vector]:
+    """Factorise without the dense rows and columns, and bring them back by a Schur complement."""
+    place = np.where(dense, renumber(dense), renumber(~dense))
+    sizes = {False: int((~dense).sum()), True: int(dense.sum())}
+
+    def block(row: bool, col: bool) -> Entries:
+        part = matrix.where((dense[matrix.row] == row) & (dense[matrix.col] == col))
+        return Entries(place[part.row], place[part.col], part.value)
+
+    inner = factorise(block(False, False), sizes[False], quasidefinite)
+    right = inner(block(False, True).dense(sizes[False], sizes[True]))
+    bottom = block(True, False).matrix(sizes[True], sizes[False])
+    schur = block(True, True).dense(sizes[True], sizes[True]) - bottom @ right
+    lu, pivots, singular = lapack.dgetrf(schur)
+
+    def solve(b: Vector) -> Vector:
+        x, first = np.empty_like(b), inner(b[~dense])
+        x[dense] = np.nan if singular else lapack.dgetrs(lu, pivots, b[dense] - bottom @ first)[0]
+        x[~dense] = first - right @ x[dense]
+        return x
+
+    return solve
+
+
+def refine(qp: QP, start: Answer | None, deadline: float, most_solves: int = 300) -> tuple[Answer, float]:
+    """The best answer reached from `start`, and its error."""
+    size, rows = len(qp.gradient), len(qp.row_low)
+    best = start or Answer(np.zeros(size), np.zeros(rows))
+    best = best._replace(d=np.clip(best.d, qp.low, qp.high))
+    least = qp.error(best)
+    goal = PRECISION * max(1.0, float(np.abs(qp.gradient).max(initial=0.0)))
+    if least <= goal:
+        return _snapped(qp, best), least
+
+    # Bounds are treated as further rows.
+    both = Entries.join([Entries.diagonal(np.ones(size)), qp.matrix.moved(size)])
+    low, high = np.concatenate([qp.low, qp.row_low]), np.concatenate([qp.high, qp.row_high])
+    d = best.d
+    held = -qp.reduced_gradient(best)
+    held = np.where((d + held > qp.high) | (d + held < qp.low), held, 0.0)
+    y = np.concatenate([held if start else np.zeros(size), best.y])
+    stiffness = float(np.clip(1e2 / least, 1e2, _STIFFEST)) if start else 1e2
+    factored: tuple[float, bytes] | None = None
+    idle = 0
+    while most_solves > 0 and idle < 4 and time.monotonic() < deadline:
+        for _ in range(50):
+            w = both.dot(d, size + rows) + y / stiffness
+            force = stiffness * (w - np.clip(w, low, high))
+            smooth = qp.gradient + qp.hessian.dot(d, size)
+            gradient = smooth + both.transposed().dot(force, size)
+            active = (w <= low) | (w >= high)
+            if np.abs(gradient).max() <= goal or most_solves <= 0 or time.monotonic() > deadline:
+                break
+            if factored != (stiffness, active.tobytes()):
+                factored = stiffness, active.tobytes()
+                solve = _newton(qp, active, stiffness)
+                most_solves -= 1
+            step = solve(-gradient)
+            if not np.isfinite(step).all():
+                return _snapped(qp, best), least
+            length = _line_search(
+                float(smooth @ step),
+                float(step @ qp.hessian.dot(step, size)),
+                w, both.dot(step, size + rows), low, high, stiffness,
+            )  # fmt: skip
+            d = d + length * step
+            if length * np.abs(step).max() <= 1e-15 * np.abs(d).max():
+                break
+        w = both.dot(d, size + rows) + y / stiffness
+        y = stiffness * (w - np.clip(w, low, high))
+        found = Answer(np.where(y[:size] > 0, qp.high, np.where(y[:size] < 0, qp.low, d)), y[size:])
+        error = qp.error(found)
+        idle = idle + 1 if error > least / 2 and stiffness == _STIFFEST else 0
+        if error < least:
+            best, least = found, error
+        if least <= max(goal, 1e-8 * np.abs(d).max()):
+            break
+        stiffness = min(30 * stiffness, _STIFFEST)
+    return _snapped(qp, best), least
+
+
+def _snapped(qp: QP, answer: Answer) -> Answer:
+    """The answer with the variables that a bound holds exactly on it."""
+    d = np.clip(answer.d, qp.low, qp.high)
+    d = np.where(d - qp.low <= PRECISION, qp.low, np.where(qp.high - d <= PRECISION, qp.high, d))
+    return answer._replace(d=d)
+
+
+def _newton(qp: QP, active: Vector, stiffness: float) -> Callable[[Vector], Vector]:
+    """A solver for the augmented Lagrangian's Hessian, in its sparse saddle-point form."""
+    size, on = len(qp.gradient), active[len(qp.gradient) :]
+    a = qp.matrix.where(on[qp.matrix.row])
+    a = Entries(size + renumber(on)[a.row], a.col, a.value)
+    count = int(on.sum())
+    diagonal = np.concatenate([stiffness * active[:size] + 1e-9, np.full(count, -1 / stiffness)])
+    matrix = Entries.join([qp.hessian, a, a.transposed(), Entries.diagonal(diagonal)])
+    solve = factorise(matrix, size + count, quasidefinite=True)
+
+    def step(b: Vector) -> Vector:
+        b = np.concatenate([b, np.zeros(count)])
+        x = solve(b)
+        return (x + solve(b - matrix.dot(x, size + count)))[:size]
+
+    return step
+
+
+def _line_search(
+    slope: float, bend: float, w: Vector, move: Vector, low: Vector, high: Vector, stiffness: float
+) -> float:
+    """The root of the piecewise-linear derivative along a step."""
+
+    def derivative(t: float) -> float:
+        at = w + t * move
+        return slope + t * bend + stiffness * float((at - np.clip(at, low, high)) @ move)
+
+    knots = np.concatenate([(low - w) / move, (high - w) / move])
+    knots = np.concatenate([[0.0], np.sort(knots[(knots > 0) & (knots < 1)]), [1.0]])
+    first, last = 0, len(knots) - 1
+    below, above = derivative(0.0), derivative(1.0)
+    if above <= 0 or below >= 0:
+        return 1.0
+    while last - first > 1:
+        middle = (first + last) // 2
+        value = derivative(knots[middle])
+        if value < 0:
+            first, below = middle, value
+        else:
+            last, above = middle, value
+    return float(knots[first] + (knots[last] - knots[first]) * below / (below - above))
