@@ -1,7 +1,22 @@
 """Nash-Cournot equilibria with nonconvex costs for Pyomo, with a proof of what was found."""
 
+from pyomo_cournot import solver  # noqa: F401  (registers cournot_prox)
+from pyomo_cournot.api import equilibria, verify
 from pyomo_cournot.block import CournotBlock
+from pyomo_cournot.crosscheck import cross_check
 from pyomo_cournot.errors import CournotError
+from pyomo_cournot.game.equilibrium import Equilibrium
+from pyomo_cournot.game.opinion import CrossCheck
 from pyomo_cournot.piecewise import piecewise_linear
+from pyomo_cournot.translate.kkt import mpec  # noqa: F401  (registers cournot.kkt)
 
-__all__ = ["CournotBlock", "CournotError", "piecewise_linear"]
+__all__ = [
+    "CournotBlock",
+    "CournotError",
+    "CrossCheck",
+    "Equilibrium",
+    "cross_check",
+    "equilibria",
+    "piecewise_linear",
+    "verify",
+]

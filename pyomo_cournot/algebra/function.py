@@ -37,9 +37,7 @@ class Terms:
         )
 
     @staticmethod
-    def products(
-        row: Indices, weight: Vector, *factors: tuple[Indices, Any]
-    ) -> Terms:
+    def products(row: Indices, weight: Vector, *factors: tuple[Indices, Any]) -> Terms:
         """weight (z[i] + a)(z[j] + b) for two factors (i, a) and (j, b), or the square of one."""
         tape = Tape()
         nodes = [tape.add(tape.push("z", k), tape.push("p", k)) for k in range(len(factors))]

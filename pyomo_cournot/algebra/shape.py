@@ -204,5 +204,7 @@ def graft(tape: Tape, shape: Shape, z: Sequence[int], p: Sequence[int]) -> int:
         if operation in ("z", "p"):
             image.append((z if operation == "z" else p)[args[0]])
         else:
-            image.append(tape.push(operation, *(args if operation == "c" else [image[a] for a in args])))
+            image.append(
+                tape.push(operation, *(args if operation == "c" else [image[a] for a in args]))
+            )
     return image[-1]

@@ -152,7 +152,9 @@ class Tape:
             return self.choose(self.subtract(*args), d[0], d[1])
         if operation == "if":
             jump = self.mul(d[0], self.subtract(args[1], args[2]))
-            return self.add(self.choose(args[0], d[1], d[2]), self.mul(self.push("delta", args[0]), jump))
+            return self.add(
+                self.choose(args[0], d[1], d[2]), self.mul(self.push("delta", args[0]), jump)
+            )
         return self.mul(SLOPES[operation](self, args[0], own), d[0])
 
 

@@ -31,7 +31,7 @@ def holes(terms: Terms, low: Vector, high: Vector, size: Vector, integer: Vector
     a, b = low[terms.index], high[terms.index]
     for depth in range(70 * min(terms.shape.arity, 3)):
         doubt = plan.may_fail(list(zip(a, b, strict=True)), terms.params[:, term])
-        keep = np.flatnonzero(doubt)[:_MOST_BOXES if depth else None]
+        keep = np.flatnonzero(doubt)[: _MOST_BOXES if depth else None]
         if not len(keep):
             break
         term, a, b = term[keep], a[:, keep], b[:, keep]
@@ -51,7 +51,9 @@ def holes(terms: Terms, low: Vector, high: Vector, size: Vector, integer: Vector
         if tiny.any() and not terms.shape.switches:  # a pole between two floating-point numbers
             box = list(zip(a[:, tiny], b[:, tiny], strict=True))
             ((least, most),) = plan.enclose(box, terms.params[:, term[tiny]])
-            for k in np.flatnonzero(tiny)[~np.isfinite(most - least) & np.isfinite(b - a)[:, tiny].all(0)][:3]:
+            for k in np.flatnonzero(tiny)[
+                ~np.isfinite(most - least) & np.isfinite(b - a)[:, tiny].all(0)
+            ][:3]:
                 found.append(Hole(terms.row[term[k]], terms.index[:, term[k]], middle[:, k]))
         go = np.tile(~tiny, 2)
         term = np.tile(term, 2)[go]

@@ -194,12 +194,21 @@ class Game:
         area = ((self.price.constant + self.prices(z)) * totals).sum()
         return float(self.cost.value(z).sum() - (area + own) / 2)
 
-    @cached_property
-    def link_owner(self) -> Indices:
-        """By coordinate, the owner of one of its variables (0 for a link that has none)."""
-        owner = np.zeros(len(self.links), np.intp)
-        owner[self.links.linear.row] = self.owner[self.links.linear.col]
-        return np.concatenate([self.owner, owner])
+    def price_level(self, z: Vector) -> Vector:
+        """By variable, the size of the prices that it earns, which `tol` is a share of.
+
+        The fall of the price over the market's total counts too, so a price of zero has a level.
+        A variable that is not sold has a thousandth of its typical marginal profit.
+        """
+        typical = self.scale.level[: self.size]
+        if not len(self.price):
+            return typical
+        totals, level = z[self.totals], np.zeros(self.width)
+        slopes = self.price.jacobian(totals)
+        fall = scatter(slopes.row, np.abs(slopes.value * totals[slopes.col]), len(totals))
+        level[self.totals] = np.abs(self.prices(z)) + fall
+        level = self.collapse(level, absolute=True)
+        return np.where((level > 1e-9 * typical) & (level < np.inf), level, 1e-3 * typical)
 
     def with_rows(self, keep: Mask) -> Game:
         """The game with only these constraints."""

@@ -14,7 +14,9 @@ def measure(game: Game) -> Scale:
     low, high = implied_box(game)
     reach = np.maximum(np.abs(low), np.abs(high))
     volume = _volumes(game, low, high)
-    price = np.abs(game.price.value(volume)) + np.abs(game.price.jacobian(volume).dot(volume, len(volume)))
+    price = np.abs(game.price.value(volume)) + np.abs(
+        game.price.jacobian(volume).dot(volume, len(volume))
+    )
     price = np.where(np.isfinite(price), price, 0.0)
     money = float(price @ volume) / max(len(game.pairs.firm), 1) or 1.0
 

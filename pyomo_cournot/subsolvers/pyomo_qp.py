@@ -92,7 +92,7 @@ class PyomoQP:
         summands = [MonomialTermExpression(pair) for pair in zip(gradient, d, strict=True)]
         for i, j in zip(qp.hessian.row.tolist(), qp.hessian.col.tolist(), strict=True):
             summands.append(ProductExpression((MonomialTermExpression((next(supply), d[i])), d[j])))
-        m.model = Objective(expr=SumExpression(summands))
+        m.objective = Objective(expr=SumExpression(summands))
 
         bodies: dict[int, list[Any]] = {}
         for i, j, value, moving in zip(*(part.tolist() for part in (*qp.matrix, self._moving)), strict=True):

@@ -30,7 +30,9 @@ class Links:
             if (sums.value[span] / factor[k] * factor[k] != sums.value[span]).any():
                 factor[k] = 1.0  # rescaling would round
             columns, values = sums.col[span], sums.value[span] / factor[k]
-            link = self._known.setdefault((columns.tobytes(), values.tobytes()), len(self._sums))
+            link = len(self._sums)
+            if length[k]:  # an empty sum is not shared, or it would tie different firms together
+                link = self._known.setdefault((columns.tobytes(), values.tobytes()), link)
             if link == len(self._sums):
                 self._sums.append(Entries(np.full(len(columns), link), columns, values))
             index[k] = self.size + self.markets + link

@@ -1,0 +1,48 @@
+"""`verify` and `equilibria`: the certificate and the search, on a user's model."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from typing import Any
+
+from pyomo_cournot.errors import CournotError
+from pyomo_cournot.game.equilibrium import Equilibrium
+from pyomo_cournot.nash.several import find_several
+from pyomo_cournot.nash.verdict import Ending, judge
+from pyomo_cournot.options import count, parse, positive
+from pyomo_cournot.splitting.driver import Run
+from pyomo_cournot.translate.reading import read
+from pyomo_cournot.translate.results import equilibrium
+
+_TOLERANCES = ("tol", "regret_tol", "time_limit")
+VERIFY_TOL = 1e-6  # other solvers stop at about this residual
+
+
+def verify(model: Any, radius: float | None = None, **options: Any) -> Equilibrium:
+    """Classify the values now in the model, whichever solver put them there.
+
+    With a `radius`, `regret` covers only moves of at most that much in each variable, and `kind`
+    is at most "local". The options are `tol` (1e-6 here), `regret_tol` and `time_limit`.
+    """
+    chosen = parse({"tol": VERIFY_TOL}, options, allowed=_TOLERANCES)
+    reach = None if radius is None else positive("radius", radius, finite=False)
+    run = Run(chosen)
+    reading = read(model)
+    return equilibrium(reading, judge(reading.game, reading.point(), chosen, reach, run))
+
+
+def equilibria(
+    model: Any, starts: int = 50, seed: int | None = 0, executor: Executor | None = None, **options: Any
+) -> list[Equilibrium]:
+    """The distinct Nash equilibria found from `starts` random points. There may be others.
+
+    Each is proved "global". Points that differ only in how a firm divides its output among tied
+    plants count as one. The options are `tol`, `regret_tol` and `time_limit`.
+    """
+    chosen = parse(options, allowed=_TOLERANCES)
+    starts, seed = count("starts", starts), None if seed is None else count("seed", seed, least=0)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise CournotError(f"the executor is a {type(executor).__name__}. Give a concurrent.futures executor.")
+    reading = read(model)
+    found = find_several(reading.game, chosen, starts, seed, executor)
+    return [equilibrium(reading, outcome) for outcome in found if outcome.ending is Ending.REACHED]

@@ -1,0 +1,40 @@
+"""The log that `tee=True` prints: size, settings, a table of iterations, the verdict."""
+
+from __future__ import annotations
+
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.game.record import Iteration
+from pyomo_cournot.splitting.driver import Run
+from pyomo_cournot.splitting.prox import EXACT_ABOVE
+
+
+def _count(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def attach(run: Run, game: Game, version: str) -> None:
+    """Print the heading, and have the run print its progress."""
+    options = run.options
+    sizes = [
+        _count(game.firms, "firm"),
+        _count(len(game.price), "market"),
+        f"{_count(game.size, 'variable')} ({game.integer.sum():,} discrete)",
+        f"{_count(len(game.rows), 'constraint')} ({(game.row_owner < 0).sum():,} shared)",
+        _count(len(game.cost.terms), "nonlinear cost shape"),
+    ]
+    print(f"pyomo-cournot {version}\n{', '.join(sizes)}")
+    print(f"target {options.target}, method {options.method}, tol {options.tol:g}, regret_tol {options.regret_tol:g}")
+
+    def watch(record: Iteration) -> None:
+        k = record.iteration
+        if k == 1:
+            automatic = options.subsolver == "auto" and run.prox.name == "exact"
+            why = f" (a simple game of over {EXACT_ABOVE} variables needs no HiGHS)" * automatic
+            print(f"subsolver {run.prox.name}{why}\n")
+            print(f"{'iteration':>9}  {'residual':>9}  {'step':>9}  {'potential':>16}")
+        if k <= 30 or k % 10 ** (len(str(k)) - 1) == 0:
+            potential = "-" if record.potential is None else f"{record.potential:.10g}"
+            print(f"{k:>9}  {record.residual:>9.2e}  {record.step:>9.2e}  {potential:>16}", flush=True)
+
+    run.watch = watch
+    run.say = lambda text: print(f"{'':>9}  {text}", flush=True)

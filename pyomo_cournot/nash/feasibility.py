@@ -1,0 +1,38 @@
+"""The first run of the loop, from a start that may admit no feasible point."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.splitting.descent import Descent, descend
+from pyomo_cournot.splitting.driver import Run, Stop
+from pyomo_cournot.subsolvers import scip
+from pyomo_cournot.subsolvers.linear import LinearSet
+
+
+def first_descent(game: Game, x: Vector, run: Run) -> Descent:
+    """Descend from x or, where its discrete values or its piece rule that out, from elsewhere.
+
+    It stops as INFEASIBLE only with a proof.
+    """
+    found = descend(game, x, run)
+    if found.stop is not Stop.INFEASIBLE or not game.size:
+        return found
+    if (game.lb > game.ub).any() or LinearSet(game).is_empty():
+        return found
+    if game.integer.any():
+        found = descend(
+            game, np.clip(0.0, game.lb, game.ub) * game.integer + x * ~game.integer, run
+        )
+    if found.stop is Stop.INFEASIBLE:
+        search = scip.feasible_point(game, run.deadline)
+        if search.bound == np.inf:
+            return found
+        if search.x is not None:
+            start = np.where(game.integer, np.round(search.x), search.x)
+            found = descend(game, np.clip(start, game.lb, game.ub), run, reach=1e-6)
+    if found.stop is Stop.INFEASIBLE:
+        return found._replace(stop=Stop.TIME if run.expired else Stop.STALLED)
+    return found

@@ -1,0 +1,172 @@
+"""A bound on each part's gain from its Lagrangian, which falls apart into curves.
+
+Whatever the multipliers, the Lagrangian's minimum over the box is below the part's own. It is
+exact for a part of one variable, and for a convex part at its optimum with its multipliers.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Entries, Indices, Mask, Vector, components, marked, scatter
+from pyomo_cournot.algebra.curves import Curves
+from pyomo_cournot.algebra.function import Function, Terms
+from pyomo_cournot.algebra.intervals import ROUNDING
+from pyomo_cournot.game.bounds import implied_box
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.nash.branch import Domains, Minima, minimise
+from pyomo_cournot.nash.deviations import coordinate_parts
+
+_LARGEST_BLOCK = 1500
+
+
+class Relaxation(NamedTuple):
+    """What the Lagrangian proves."""
+
+    bound: Vector  # by part, the most that it can gain
+    flat: Mask  # by part, whether a slope was taken as zero
+    minima: Minima  # by coordinate
+
+
+def relax(
+    program: Game,
+    x: Vector,
+    y: Vector,
+    tolerance: Vector,
+    tol: float,
+    deadline: float,
+    wanted: Mask | None = None,
+) -> Relaxation:
+    """Bound the gain from x for each wanted part. `tolerance` is by coordinate."""
+    z, part, parts = program.expand(x), coordinate_parts(program), program.firms
+    side = np.where(y > 0, program.row_high, program.row_low)
+    y = np.where(np.isfinite(side) & np.isfinite(y), y, 0.0)
+    slack = scatter(
+        program.row_owner, np.where(y == 0, 0.0, y * (side - program.rows.value(z))), parts
+    )
+    low, high = implied_box(program)
+    low, high = np.minimum(low, z), np.maximum(high, z)
+
+    a = program.rows.linear
+    linear = Entries.join([program.cost.linear, a.having(a.value * y[a.row])])
+    weighted = [
+        replace(t, weight=t.weight * y[t.row]).where(y[t.row] != 0) for t in program.rows.terms
+    ]
+    groups = [terms for terms in (*program.cost.terms, *weighted) if len(terms.row)]
+    groups, tangents, failed = _separate(groups, z, low, high)
+    curves = _curves(program, z, Entries.join([linear, tangents]), groups)
+
+    # Along a straight line that runs very far, the rounding of its slope would spoil any bound.
+    level, size = program.scale.level, program.scale.size
+    straight = (curves.bend == 0) & ~marked(
+        np.concatenate([part[:0], *(t.index[0] for t in curves.terms)]), len(z)
+    )
+    noise = (
+        straight
+        & (high - low > 1e4 * size)
+        & (np.abs(curves.slope) <= 1e-13 * level + 8 * curves.slope_error)
+    )
+    curves.slope[noise] = curves.slope_error[noise] = 0.0
+
+    integer = np.concatenate([program.integer, np.zeros(len(program.links), bool)])
+    hopeless = marked(part[failed], parts)
+    todo = ~hopeless if wanted is None else wanted & ~hopeless
+    minima = minimise(
+        curves, Domains(low, high, integer, size, tolerance, tol * level), todo[part], deadline
+    )
+    bound = np.where(hopeless, np.inf, np.maximum(slack + scatter(part, minima.bound, parts), 0.0))
+    return Relaxation(
+        np.where(bound == bound, bound, np.inf), marked(part[minima.flat], parts), minima
+    )
+
+
+def _curves(program: Game, z: Vector, linear: Entries, groups: list[Terms]) -> Curves:
+    width, size = program.width, program.size
+    slope, magnitude = (
+        scatter(linear.col, linear.value, width),
+        scatter(linear.col, np.abs(linear.value), width),
+    )
+    bend, rest = np.zeros(width), []
+    for terms in groups:
+        (index,) = terms.index
+        if terms.shape.quadratic:
+            first = terms.derivatives(terms.shape.gradient, z)[0]
+            slope += scatter(index, first, width)
+            magnitude += scatter(index, np.abs(first), width)
+            bend += scatter(index, terms.derivatives(terms.shape.hessian, z).sum(0), width)
+        else:
+            rest.append(
+                terms
+                if (index[1:] >= index[:-1]).all()
+                else terms.where(np.argsort(index, kind="stable"))
+            )
+    if len(program.links):
+        # A link's multiplier is its own slope, which so passes to its variables.
+        on_links = tuple(t.where(t.index[0] >= size) for t in rest)
+        passed = np.nan_to_num(
+            slope + Function(np.zeros(1), terms=on_links).gradient(z), posinf=0.0, neginf=0.0
+        )
+        passed[:size] = 0.0
+        slope -= passed
+        slope[:size] += program.collapse(passed)
+        magnitude[:size] += program.collapse(np.abs(passed), absolute=True)
+    return Curves(z, slope, ROUNDING * magnitude, bend, tuple(rest))
+
+
+def _separate(
+    groups: list[Terms], z: Vector, low: Vector, high: Vector
+) -> tuple[list[Terms], Entries, Mask]:
+    """Replace each block of coupled coordinates by its tangent, which is below it if it is convex.
+
+    Returns the terms that remain, the tangents, and the coordinates of the blocks that were not
+    shown to be convex.
+    """
+    width, coupled = len(z), [terms for terms in groups if terms.shape.arity > 1]
+    if not coupled:
+        return groups, Entries.join([]), np.zeros(width, bool)
+    first = np.concatenate([terms.index[1:].ravel() for terms in coupled])
+    second = np.concatenate([terms.index[:-1].ravel() for terms in coupled])
+    block, inside = components(first, second, width), marked(np.concatenate([first, second]), width)
+    within = [terms.where(inside[terms.index[0]]) for terms in groups]
+    within = [terms for terms in within if len(terms.row)]
+    bounds = [terms.hessian_bounds(low, high) for terms in within]
+    least, most = (Entries.join([pair[side] for pair in bounds]).summed() for side in (0, 1))
+    moves = (low < high)[least.row] & (low < high)[least.col]
+    slopes = Function(np.zeros(1), terms=tuple(within)).gradient(z)
+    doubtful = _not_convex(least.where(moves), most.value[moves], block) | marked(
+        block[~np.isfinite(slopes)], width
+    )
+    rest = [terms.where(~inside[terms.index[0]]) for terms in groups if terms.shape.arity == 1]
+    tangents = Entries.diagonal(np.nan_to_num(slopes, posinf=0.0, neginf=0.0))
+    return [terms for terms in rest if len(terms.row)], tangents, doubtful[block]
+
+
+def _not_convex(least: Entries, most: Vector, block: Indices) -> Mask:
+    """By block, whether some matrix between these bounds may fail to be positive semidefinite."""
+    width, on = len(block), least.row == least.col
+    # The least favourable matrix has the off-diagonal midpoints, and their radii off the diagonal.
+    middle = np.where(on, least.value, (least.value + most) / 2)
+    radius = scatter(least.row[~on], ((most - least.value) / 2)[~on], width)
+    worst = Entries.join([least.having(middle), Entries.diagonal(-radius)])
+    diagonal = scatter(least.row[on], middle[on], width)
+    dominant = (diagonal - radius) * (1 + 1e-13) >= scatter(
+        least.row[~on], np.abs(middle[~on]), width
+    )
+    doubtful = marked(block[~dominant], width)
+    for number in np.flatnonzero(doubtful):
+        members = np.flatnonzero(block == number)
+        mine = worst.where(block[worst.row] == number)
+        if len(members) <= _LARGEST_BLOCK and np.isfinite(mine.value).all():
+            matrix = Entries(*np.searchsorted(members, mine[:2]), mine.value).dense(
+                len(members), len(members)
+            )
+            unit = np.sqrt(np.maximum(diagonal[members], 0.0))
+            if not matrix[unit == 0].any():
+                unit[unit == 0] = 1.0
+                doubtful[number] = np.linalg.eigvalsh(matrix / unit / unit[:, None])[
+                    0
+                ] < -1e-13 * len(members)
+    return doubtful

@@ -1,0 +1,54 @@
+"""Stationary points that descent never reaches, by Newton's method over different active sets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.game.kinks import Kinks
+from pyomo_cournot.splitting.descent import Descent, probe
+from pyomo_cournot.splitting.driver import Run, Stop
+from pyomo_cournot.splitting.newton import ActiveSet, newton
+from pyomo_cournot.splitting.pieces import Held, Junction
+from pyomo_cournot.splitting.point import Point
+
+
+def newton_points(game: Game, x: Vector, run: Run, number: int) -> Iterator[Descent]:
+    """The stationary points that Newton's method finds from x, on x's piece.
+
+    Successive values of `number` go through all the active sets of a small game, and sample those
+    of a large one.
+    """
+    held = Held(game, x)
+    if not held.consistent or not game.size:
+        return
+    piece = held.game
+    x = np.clip(x, piece.lb, piece.ub)
+    if not (piece.cost.smooth and piece.rows.smooth):
+        junction = Junction(Kinks(piece), piece, x, 0.0)
+        piece = junction.piece(junction.choose(junction.actual))
+    start = Point(piece, np.clip(x, piece.lb, piece.ub), None, run.options.residual_tol)
+    for active in _active_sets(piece, number):
+        point = newton(start, 30, active, patience=6)
+        if point.residual <= point.tol:
+            found = probe(game, point.x, run, held.duals(point))
+            if found.stop is Stop.CONVERGED:
+                yield found
+
+
+def _active_sets(game: Game, number: int) -> Iterator[ActiveSet]:
+    low, high = np.concatenate([game.lb, game.row_low]), np.concatenate([game.ub, game.row_high])
+    lower, upper, forced = np.isfinite(low), np.isfinite(high), low == high
+    choices = np.where(forced, 1, 1 + lower + upper * 1)
+    rng = np.random.default_rng(number)
+    # Most equilibria have few variables at each kind of bound or nearly all, so the odds vary.
+    odds = rng.dirichlet(np.ones(3))
+    picks = [rng.choice(3, len(low), p=odds) % choices]
+    if np.log2(choices).sum() < 20:
+        picks.append(number % choices.prod() // (np.cumprod(choices) // choices) % choices)
+    for pick in picks:
+        state = np.where(forced | ((pick == 1) & lower), -1, np.minimum(pick, 1))
+        yield ActiveSet(state[: game.size], state[game.size :])

@@ -1,0 +1,184 @@
+"""The price scan: a start at which nearly every firm already plays its global best response.
+
+At a trial total Q, each variable minimises its cost less its revenue, to second order in its own
+effect on the price, over a grid. Bisection finds the Q that these choices add up to, and the grid
+is then refined around each variable's two best wells.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Indices, Vector, scatter
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.splitting.pieces import Held
+
+_POINTS, _FINER = 33, 7
+_CHUNK = 8192  # variables at a time, which keeps the arrays in the cache
+
+
+def scan(whole: Game, fallback: Vector) -> Vector | None:
+    """The start, or None for a game whose variables are tied by more than their market."""
+    if whole.integer.any():
+        return None
+    held = Held(whole, fallback)
+    game, slopes = held.game, whole.price.incidence()
+    sold = game.links.linear.where(game.links.linear.row < len(game.price))
+    if (
+        not held.consistent
+        or len(game.rows)
+        or not len(sold.row)
+        or (slopes.row != slopes.col).any()
+        or np.bincount(sold.col).max() > 1
+        or any(t.shape.arity > 1 or (t.index >= game.size).any() for t in game.cost.terms)
+        or all(
+            t.shape.quadratic and (t.derivatives(t.shape.hessian, game.expand(fallback)) >= 0).all()
+            for t in game.cost.terms
+        )
+    ):
+        return None
+    return _Scan(game, fallback).run()
+
+
+class _Scan:
+    def __init__(self, game: Game, fallback: Vector) -> None:
+        self.game, markets, n = game, len(game.price), game.size
+        sold = game.links.linear.where(game.links.linear.row < markets)
+        self.market, self.coef = np.zeros(n, np.intp), np.zeros(n)
+        self.market[sold.col], self.coef[sold.col] = sold.row, sold.value
+        reach = 3 * game.scale.size[:n]
+        self.low = np.maximum(game.lb, np.minimum(fallback, game.ub) - 2 * reach)
+        self.high = np.minimum(
+            game.ub, self.low + np.where(game.ub - self.low < 1e2 * reach, np.inf, reach)
+        )
+        # A firm with several plants is taken to sell the share of the total that it has of capacity.
+        pair = (
+            np.unique(game.owner * markets + self.market, return_inverse=True)[1]
+            if n > len(game.pairs.firm)
+            else np.arange(n)
+        )
+        capacity = np.abs(self.coef) * (self.high - self.low)
+        several = np.bincount(pair, self.coef != 0)[pair] > 1
+        share = (
+            np.bincount(pair, capacity)[pair]
+            / np.maximum(scatter(self.market, capacity, markets), 1e-300)[self.market]
+        )
+        conduct = game.conduct[game.owner]
+        self.markup = conduct * share * several
+        self.own = conduct * ~several * self.coef**2 / 2
+        self.linear = scatter(game.cost.linear.col, game.cost.linear.value, n)
+
+    def run(self) -> Vector:
+        n = self.game.size
+        spacing = (self.high - self.low) / (_POINTS - 1)
+        grid = self.low[:, None] + spacing[:, None] * np.arange(_POINTS)
+        grid[:, -1] = self.high
+        sellers = n / len(self.game.price)
+        # The more sellers, the less a wrong well is forgiven, and the finer the grid has to be.
+        for level in range(int(np.log(max(sellers, 1)) / np.log(9)), -1, -1):
+            cost = self._costs(grid)
+            x, totals = self._clear(grid, cost)
+            if level:
+                wells = self._wells(grid, cost, totals)
+                offsets = spacing[:, None, None] * np.linspace(-0.75, 0.75, _FINER)
+                grid = np.clip(
+                    (wells[:, :, None] + offsets).reshape(n, -1),
+                    self.low[:, None],
+                    self.high[:, None],
+                )
+                spacing = spacing / 4
+        return x
+
+    def _costs(self, grid: Vector) -> Vector:
+        cost = self.linear[:, None] * grid
+        for terms in self.game.cost.terms:
+            repeats = np.bincount(terms.index[0]).max() > 1
+            for start in range(0, len(terms.row), _CHUNK):
+                some = terms.where(slice(start, start + _CHUNK))
+                values = (
+                    some.weight[:, None]
+                    * some.shape.value.run([grid[some.index[0]]], some.params[:, :, None])[0]
+                )
+                if repeats:
+                    np.add.at(cost, some.index[0], values)
+                else:
+                    cost[some.index[0]] += values
+        cost[cost != cost] = np.inf
+        return cost
+
+    def _coefficients(self, totals: Vector, which: Indices | slice) -> tuple[Vector, Vector]:
+        """The linear and quadratic coefficient of what these variables lose besides their cost."""
+        price, slopes = self.game.price.value(totals), self.game.price.jacobian(totals)
+        slope, market = scatter(slopes.row, slopes.value, len(totals)), self.market[which]
+        revenue = price[market] + (slope * totals)[market] * self.markup[which]
+        return -revenue * self.coef[which], -slope[market] * self.own[which]
+
+    def _choose(self, grid: Vector, cost: Vector, totals: Vector, which: Indices) -> Vector:
+        """The best grid point of these variables."""
+        linear, square = self._coefficients(totals, which)
+        chosen = np.empty(len(which))
+        for start in range(0, len(which), _CHUNK):
+            some = slice(start, start + _CHUNK)
+            rows = some if len(which) == len(grid) else which[some]
+            points = grid[rows]
+            loss = square[some, None] * points
+            loss += linear[some, None]
+            loss *= points
+            loss += cost[rows]
+            chosen[some] = points[np.arange(len(points)), loss.argmin(1)]
+        return chosen
+
+    def _clear(self, grid: Vector, cost: Vector) -> tuple[Vector, Vector]:
+        """The choices that add up to the totals at which they are made, and those totals."""
+        markets, market, coef = len(self.game.price), self.market, self.coef
+        ends = grid.min(1), grid.max(1)
+        most, least = np.where(coef > 0, ends[1], ends[0]), np.where(coef > 0, ends[0], ends[1])
+        base = self.game.links.constant[:markets] + scatter(market, coef * least, markets)
+        below, above = base.copy(), base + scatter(market, coef * (most - least), markets)
+        torn = np.arange(len(grid))
+        for _ in range(40):
+            totals = (below + above) / 2
+            chosen, where = self._choose(grid, cost, totals, torn), market[torn]
+            extra = scatter(where, coef[torn] * (chosen - least[torn]), markets)
+            glut = base + extra > totals
+            below, above = np.where(glut, totals, below), np.where(glut, above, totals)
+            base = np.where(glut, base, base + extra)
+            settled = coef[torn] == 0
+            most[torn] = np.where(glut[where] | settled, chosen, most[torn])
+            least[torn] = np.where(glut[where] & ~settled, least[torn], chosen)
+            torn = torn[most[torn] != least[torn]]
+            if (
+                np.bincount(market[torn]).max(initial=0) <= 1
+                and (above - below <= 1e-2 * np.abs(totals)).all()
+            ):
+                break
+        # Firms torn between two outputs are admitted in order until the total is met.
+        torn = torn[np.argsort(market[torn], kind="stable")]
+        extra, totals = coef[torn] * (most[torn] - least[torn]), (below + above) / 2
+        wanted = scatter(market[torn], extra, markets)
+        queue = np.cumsum(extra) - (np.cumsum(wanted) - wanted)[market[torn]]
+        admitted = torn[queue - extra / 2 <= (totals - base)[market[torn]]]
+        least[admitted] = most[admitted]
+        return least, totals
+
+    def _wells(self, grid: Vector, cost: Vector, totals: Vector) -> Vector:
+        """Each variable's two lowest local minima on the grid."""
+        wells = np.empty((len(grid), 2))
+        for start in range(0, len(grid), _CHUNK):
+            some = slice(start, start + _CHUNK)
+            linear, square = self._coefficients(totals, some)
+            points = grid[some]
+            loss = (square[:, None] * points + linear[:, None]) * points + cost[some]
+            rows, first = np.arange(len(points)), loss.argmin(1)
+            if points.shape[1] == _POINTS:
+                other = np.zeros(loss.shape, bool)
+                other[:, 1:] = loss[:, 1:] > loss[:, :-1]
+                other[:, :-1] |= loss[:, :-1] > loss[:, 1:]
+                other[rows, first] = True
+            else:
+                other = (np.arange(2 * _FINER) < _FINER) == (first < _FINER)[:, None]
+            loss[other] = np.inf
+            second = loss.argmin(1)
+            wells[some, 0] = points[rows, first]
+            wells[some, 1] = points[rows, np.where(other[rows, second], first, second)]
+        return wells

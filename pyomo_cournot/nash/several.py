@@ -1,0 +1,86 @@
+"""The distinct equilibria that can be reached from many starts."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.game.record import Kind
+from pyomo_cournot.nash.saddles import newton_points
+from pyomo_cournot.nash.search import solve_game
+from pyomo_cournot.nash.starts import random_starts
+from pyomo_cournot.nash.verdict import Ending, Judge, Outcome
+from pyomo_cournot.options import Options
+from pyomo_cournot.splitting.driver import Run, Stop
+
+_BATCH = 10  # starts in one task of an executor
+
+
+def find_several(
+    game: Game, options: Options, starts: int, seed: int | None, executor: Executor | None
+) -> list[Outcome]:
+    """The outcome from our own start, and then the new equilibria in the order of the starts."""
+    run = Run(options)
+    own = solve_game(game, options, run=run)
+    if own.ending in (Stop.INFEASIBLE, Stop.DIVERGED):
+        return [own]
+    numbered = list(enumerate(random_starts(game, starts, seed)))
+    if executor is None:
+        batches = [_explore(game, options, numbered, run.deadline)]
+    else:
+        tasks = [
+            executor.submit(_explore, game, options, numbered[k : k + _BATCH])
+            for k in range(0, starts, _BATCH)
+        ]
+        try:
+            batches = [task.result() for task in tasks]
+        finally:
+            for task in tasks:
+                task.cancel()
+    found = [own] if own.ending is Ending.REACHED else []
+    for outcome in (outcome for batch in batches for outcome in batch):
+        if _is_new(game, outcome.x, [known.x for known in found]):
+            found.append(outcome)
+    return found
+
+
+def _explore(
+    game: Game, options: Options, starts: list[tuple[int, Vector]], deadline: float | None = None
+) -> list[Outcome]:
+    found: list[Outcome] = []
+    seen: list[Vector] = []
+    clock = Run(options, deadline)
+    with np.errstate(all="ignore"):
+        judge = Judge(game, clock)
+        for number, x in starts:
+            if clock.expired:
+                break
+            outcome = solve_game(game, options, x, Run(options, clock.deadline), persist=False)
+            if outcome.ending is Ending.REACHED and _is_new(game, outcome.x, seen):
+                seen.append(outcome.x)
+                found.append(outcome)
+            for point in newton_points(game, x, clock, number):
+                if _is_new(game, point.x, seen):
+                    seen.append(point.x)
+                    certificate = judge.certify(point, hasty=True)
+                    if certificate.proved:
+                        found.append(replace(judge.outcome(point, certificate), kind=Kind.GLOBAL))
+    return found
+
+
+def _is_new(game: Game, x: Vector, known: list[Vector]) -> bool:
+    """Two points are one equilibrium if every firm has the same sales and the same cost at both."""
+    z = game.expand(x)
+    sales, cost = game.sales(z), game.cost.value(z)
+    volume = game.scale.size[game.totals][game.pairs.market]
+    unit = np.minimum(volume, np.abs(game.pairs.coef) * game.scale.size[game.pairs.index])
+    money = np.abs(cost) + game.scale.money
+    return not any(
+        (np.abs(game.sales(other) - sales) <= 1e-5 * unit).all()
+        and (np.abs(game.cost.value(other) - cost) <= 1e-5 * money).all()
+        for other in map(game.expand, known)
+    )

@@ -1,0 +1,168 @@
+"""`SolverFactory("cournot_prox")`."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping
+from importlib import metadata
+from typing import Any
+
+from pyomo.common.collections import Bunch
+from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt.results.solution import Solution
+
+from pyomo_cournot import log
+from pyomo_cournot.crosscheck import check_point
+from pyomo_cournot.errors import CournotError
+from pyomo_cournot.game.equilibrium import Equilibrium
+from pyomo_cournot.nash.search import solve_game
+from pyomo_cournot.nash.verdict import Ending, Outcome
+from pyomo_cournot.options import parse
+from pyomo_cournot.splitting.driver import Run, Stop
+from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
+from pyomo_cournot.translate.loading import write
+from pyomo_cournot.translate.reading import Reading, read
+from pyomo_cournot.translate.results import equilibrium, point_values
+from pyomo_cournot.translate.survey import Survey
+
+NAME = "cournot_prox"
+# Pyomo's tools pass these to every solver. They concern files, and this solver writes none.
+_FILE_KEYWORDS = ("solver_io", "keepfiles", "symbolic_solver_labels", "file_determinism", "report_timing")
+_CONDITIONS: dict[Ending | Stop, TerminationCondition] = {
+    Ending.REACHED: TerminationCondition.optimal,
+    Stop.INFEASIBLE: TerminationCondition.infeasible,
+    Stop.DIVERGED: TerminationCondition.unbounded,
+    Stop.ITERATIONS: TerminationCondition.maxIterations,
+    Stop.TIME: TerminationCondition.maxTimeLimit,
+}
+
+
+def _version() -> str:
+    try:
+        return metadata.version("pyomo-cournot")
+    except metadata.PackageNotFoundError:
+        return "0.0.0"
+
+
+def _settings(given: Any) -> dict[str, Any]:
+    """Options from a mapping, or from Pyomo's "name=value name=value"."""
+    if given is None or isinstance(given, Mapping):
+        return dict(given or {})
+    if not isinstance(given, str) or not all("=" in word for word in given.split()):
+        raise CournotError(f"the options {given!r} are neither a dict nor name=value pairs.")
+    return dict(word.split("=", 1) for word in given.split())
+
+
+@SolverFactory.register(NAME, doc="Nash-Cournot equilibria with nonconvex costs, with a proof")
+class CournotSolver:
+    """Solves the `CournotBlock` of a model. Options given here hold for every solve."""
+
+    name = NAME
+
+    def __init__(self, **settings: Any) -> None:
+        # SolverFactory hides an error raised here, so the options are checked by solve.
+        self._unread = settings.pop("options", None)
+        self.options: Any = Bunch(**{k: v for k, v in settings.items() if k not in _FILE_KEYWORDS})
+        if isinstance(self._unread, Mapping):
+            self.options, self._unread = Bunch(**{**self._unread, **self.options}), None
+        self._survey: Survey | None = None
+
+    def __enter__(self) -> CournotSolver:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._survey = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_survey": None}
+
+    def available(self, exception_flag: bool = True) -> bool:
+        """Always true: everything that it needs is installed with it."""
+        return True
+
+    def license_is_valid(self) -> bool:
+        """Always true."""
+        return True
+
+    def warm_start_capable(self) -> bool:
+        """It can start from the variables' values."""
+        return True
+
+    def version(self) -> tuple[int, ...]:
+        """The version of pyomo-cournot."""
+        return tuple(int(part) for part in _version().split(".") if part.isdigit())
+
+    def set_options(self, options: Any) -> None:
+        """Keep these options, a dict or "name=value" pairs, for every solve."""
+        self.options.update({k: v for k, v in _settings(options).items() if v is not None})
+
+    def config_block(self, init: bool = False) -> Any:
+        """The configuration that `pyomo solve` asks for."""
+        from pyomo.scripting.solve_config import default_config_block
+
+        return default_config_block(self, init)[0]
+
+    def solve(self, model: Any, **settings: Any) -> SolverResults:
+        """Seek the target in a model or a `CournotBlock`. The point is `results.equilibrium`."""
+        began = time.monotonic()
+        once = [_settings(settings.pop(name, None)) for name in ("options", "options_string")]
+        keywords = {k: v for k, v in settings.items() if k not in _FILE_KEYWORDS}
+        suffixes = keywords.pop("suffixes", None) or []
+        if not set(suffixes) <= {"dual"}:
+            raise CournotError(f"the suffixes {suffixes!r} cannot be imported. Ask for 'dual' only.")
+        options = parse(_settings(self._unread), _settings(self.options), *once, keywords)
+        run = Run(options)
+        wants_nlp = options.cross_check or options.nlp_solver is not None
+        nlp = find_nlp_solver(options.nlp_solver) if wants_nlp else None
+        reading = read(model, self._survey)
+        self._survey = reading.survey
+        if options.tee:
+            log.attach(run, reading.game, _version())
+        outcome = solve_game(reading.game, options, reading.guess() if options.warm else None, run)
+
+        found = None
+        if outcome.ending not in (Stop.INFEASIBLE, Stop.DIVERGED):
+            opinion = None
+            if nlp is not None and options.cross_check:
+                left = None if options.time_limit is None else max(run.deadline - time.monotonic(), 1e-3)
+                opinion = check_point(reading, outcome.x, nlp, left, False)
+            found = equilibrium(reading, outcome, opinion)
+        results = _results(reading, outcome, found, time.monotonic() - began)
+        if options.tee:
+            print(f"\n{found or results.solver.message}\n\nFinished in {results.solver.time:.3g} s.")
+        if found is not None and options.load_solutions:
+            variables, values = point_values(reading, outcome.x)
+            write(reading.block.model() or reading.block, variables, values, reading.constraints, outcome.duals)
+        elif found is not None:
+            results.solution.insert(_solution(found, outcome))
+        return results
+
+
+def _results(reading: Reading, outcome: Outcome, found: Equilibrium | None, seconds: float) -> SolverResults:
+    results = SolverResults()
+    otherwise = TerminationCondition.feasible if outcome.violated is None else TerminationCondition.other
+    condition = _CONDITIONS.get(outcome.ending, otherwise)
+    solver = results.solver
+    solver.name, solver.termination_condition, solver.time = NAME, condition, seconds
+    solver.status = SolverStatus.ok if condition == TerminationCondition.optimal else SolverStatus.warning
+    if found is None:
+        solver.message = f"The game is {condition}: {outcome.ending.value}."
+    else:
+        solver.message = " ".join([f"The kind of the point is {found.kind}.", *found.notes])
+    results.problem.name = reading.block.name
+    results.problem.number_of_variables = len(reading.variables)
+    results.problem.number_of_constraints = len(reading.constraints)
+    results.problem.number_of_objectives = 0
+    # As an ordinary entry it would be written to Pyomo's results files, which cannot hold it.
+    vars(results)["equilibrium"] = found
+    return results
+
+
+def _solution(found: Equilibrium, outcome: Outcome) -> Solution:
+    """The point in the form that `model.solutions.load_from` takes."""
+    solution = Solution()
+    solution._cuid = False
+    solution.status = SolutionStatus.optimal if outcome.ending is Ending.REACHED else SolutionStatus.other
+    solution.variable.update({name: {"Value": value} for name, value in found.values.items()})
+    solution.constraint.update({name: {"Dual": dual} for name, dual in found.duals.items()})
+    return solution

@@ -1,0 +1,114 @@
+"""The one loop around every method: stopping, limits, history and the log."""
+
+from __future__ import annotations
+
+import enum
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from pyomo_cournot.game.record import Iteration
+from pyomo_cournot.options import Options
+from pyomo_cournot.splitting.fixed_step import fixed_step
+from pyomo_cournot.splitting.line_search import line_search
+from pyomo_cournot.splitting.metric import metric
+from pyomo_cournot.splitting.point import Point
+from pyomo_cournot.splitting.prox import NoStepError, Prox
+
+_METHODS = {"metric": metric, "fixed_step": fixed_step, "line_search": line_search}
+# Without max_iterations, one run of the loop ends after this many steps.
+_MOST_STEPS = {"metric": 500, "fixed_step": 2_000_000, "line_search": 2_000_000}
+_FARTHEST = 1e13  # times a variable's typical size
+
+
+class Stop(enum.Enum):
+    """Why the loop ended."""
+
+    CONVERGED = "the residual is within tol"
+    SHORT_STEP = "the step became shorter than tol, which proves nothing"
+    STALLED = "the loop made no more progress"
+    INFEASIBLE = "no point satisfies all the constraints"
+    DIVERGED = "profit grows without limit"
+    ITERATIONS = "the iteration limit was reached"
+    TIME = "the time limit was reached"
+
+
+class Run:
+    """One solve's options, clock and record."""
+
+    def __init__(
+        self, options: Options, deadline: float | None = None, subsolver: str | None = None
+    ) -> None:
+        self.options = options
+        limit = np.inf if options.time_limit is None else options.time_limit
+        self.deadline = time.monotonic() + limit if deadline is None else deadline
+        self.prox = Prox(subsolver or options.subsolver, self.deadline)
+        self.history: list[Iteration] = []
+        self.watch: Callable[[Iteration], None] = lambda record: None
+        self.say: Callable[[str], None] = lambda text: None
+
+    @property
+    def expired(self) -> bool:
+        """Whether the time limit has passed."""
+        return time.monotonic() >= self.deadline
+
+    def inner(self, tol: float | None = None) -> Run:
+        """A run on the same clock for a problem met on the way, which leaves no record here."""
+        return Run(Options(tol=tol or self.options.residual_tol), self.deadline, "inner")
+
+
+def iterate(point: Point, run: Run) -> tuple[Point, Stop]:
+    """Run the chosen method on a smooth game, from this point."""
+    options, game = run.options, point.game
+    run.prox.prepare(game)
+    by_residual = options.stop == "residual"
+    # A solve takes at least one prox step, which also gives the multipliers.
+    if not game.size or (
+        by_residual and (run.history or run.prox.wanted == "inner") and point.residual <= point.tol
+    ):
+        return point, Stop.CONVERGED if point.residual <= point.tol else Stop.INFEASIBLE
+    steps = _METHODS[options.method](point, run.prox, options.step_size)
+    limit = options.max_iterations
+    if limit is None:
+        limit = len(run.history) + _MOST_STEPS[options.method]
+    size, still = game.scale.size[: game.size], 0
+    while len(run.history) < limit and not run.expired:
+        try:
+            after, c = next(steps)
+        except NoStepError:
+            return point, Stop.TIME if run.expired else _stuck(point)
+        move, point = after.x - point.x, after
+        record = Iteration(
+            len(run.history) + 1,
+            point.residual,
+            game.potential(point.z),
+            float(np.sqrt(move @ move)),
+            c,
+        )
+        run.history.append(record)
+        run.watch(record)
+        if not by_residual and record.step <= options.tol:
+            return point, Stop.CONVERGED if point.residual <= point.tol else Stop.SHORT_STEP
+        if by_residual and point.residual <= point.tol:
+            return point, Stop.CONVERGED
+        if not (np.abs(point.x) <= _FARTHEST * size).all() and _runs_away(point):
+            return point, Stop.DIVERGED
+        still = still + 1 if (np.abs(move) <= 1e-14 * np.abs(point.x)).all() else 0
+        if still >= 3:
+            return point, _stuck(point)
+    if run.expired:
+        return point, Stop.TIME
+    return point, _stuck(point) if options.max_iterations is None else Stop.ITERATIONS
+
+
+def _runs_away(point: Point) -> bool:
+    game = point.game
+    far = ~(np.abs(point.x) <= _FARTHEST * game.scale.size[: game.size])
+    return bool(np.isinf(np.where(point.x > 0, game.ub, game.lb))[far].any())
+
+
+def _stuck(point: Point) -> Stop:
+    if point.infeasibility > point.tol:
+        return Stop.INFEASIBLE
+    return Stop.CONVERGED if point.attainable_residual() <= point.tol else Stop.STALLED

@@ -1,0 +1,48 @@
+"""Algorithm 1 of Quoc and Muu with their line search."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pyomo_cournot.splitting.paper import plain_step, prox_hessian
+from pyomo_cournot.splitting.point import Point
+from pyomo_cournot.splitting.prox import NoStepError, Prox
+
+_SHRINK = 0.5
+
+
+def line_search(point: Point, prox: Prox, c: float | None) -> Iterator[tuple[Point, float | None]]:
+    """The iterates, each with the first c at which the quadratic model lies above the potential.
+
+    The search starts from twice the last c, and never from more than the user's.
+    """
+    largest = c or 1e3 * plain_step(point)
+    c = c or plain_step(point)
+    while True:
+        for _ in range(200):
+            hessian = prox_hessian(point, c)
+            after = point.step(*prox(point, hessian))
+            d = after.z - point.z
+            if _bend(point, after) <= d @ (hessian.value * d):
+                break
+            c *= _SHRINK
+        else:
+            raise NoStepError
+        point = after
+        yield point, c
+        c = min(c / _SHRINK, largest)
+
+
+def _bend(point: Point, after: Point) -> float:
+    """Twice the amount by which the potential (with the constraints' prices) leaves its tangent."""
+    d = after.z - point.z
+    rise, noise = point.rise_to(after)
+    bend, secant = 2 * (rise - point.gradient @ d), (after.gradient - point.gradient) @ d
+    if abs(bend) < 1e3 * noise:  # lost in rounding, while the gradients' difference is not
+        bend = secant
+    if point.game.rows.terms:
+        turn = after.jacobian.dot(d, len(after.y)) - point.jacobian.dot(d, len(after.y))
+        bend += abs(after.y @ turn)
+    return float(bend) if np.isfinite(after.gradient).all() else np.inf

@@ -1,0 +1,190 @@
+"""A point of a smooth game with its marginal profits, and how far it is from stationary."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import NO_ENTRIES, Entries, Mask, Vector, scatter
+from pyomo_cournot.game.bounds import box
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.game.scale import row_sizes
+
+_STEEPEST = 1e6  # an infinite slope counts as this many times the price level
+
+
+class Point:
+    """The point x with multipliers y, which are positive on a binding upper bound."""
+
+    def __init__(self, game: Game, x: Vector, y: Vector | None, tol: float) -> None:
+        self.game, self.x, self.tol = game, x, tol
+        self.y = np.zeros(len(game.rows)) if y is None else y
+        self.z = game.expand(x)
+
+    def to(self, x: Vector, y: Vector | None = None) -> Point:
+        """Another point of the same game, pulled inside the bounds."""
+        x = np.minimum(np.maximum(x, self.game.lb), self.game.ub)
+        return Point(self.game, x, self.y if y is None else y, self.tol)
+
+    def step(self, d: Vector, y: Vector) -> Point:
+        """The point x + d. A variable whose step ends on a bound lands on it exactly."""
+        game, d = self.game, d[: self.game.size]
+        x = np.where(d == game.lb - self.x, game.lb, self.x + d)
+        return self.to(np.where(d == game.ub - self.x, game.ub, x), y)
+
+    @cached_property
+    def cost(self) -> Vector:
+        """Each firm's cost."""
+        return self.game.cost.value(self.z)
+
+    @cached_property
+    def _raw_cost_gradient(self) -> Vector:
+        return self.game.cost.gradient(self.z)
+
+    @cached_property
+    def cost_gradient(self) -> Vector:
+        """The marginal costs by coordinate, made finite."""
+        raw = self._raw_cost_gradient
+        if np.isfinite(raw).all():
+            return raw
+        steep = _STEEPEST * self.game.scale.level
+        return np.where(np.isfinite(raw), raw, np.nan_to_num(np.sign(raw)) * steep)
+
+    @cached_property
+    def trapped(self) -> Mask:
+        """The coordinates that an infinite slope holds at their bound."""
+        raw = self._raw_cost_gradient
+        if np.isfinite(raw).all():
+            return np.zeros(len(raw), bool)
+        low, high = box(self.game, self.game.lb, self.game.ub)
+        return ((raw == np.inf) & (self.z <= low)) | ((raw == -np.inf) & (self.z >= high))
+
+    @cached_property
+    def marginal_revenue(self) -> Vector:
+        """By coordinate, what a firm expects to earn from one unit more."""
+        return self.game.marginal_revenue(self.z)
+
+    @cached_property
+    def gradient(self) -> Vector:
+        """Each firm's marginal loss, by coordinate."""
+        return self.cost_gradient - self.marginal_revenue
+
+    @cached_property
+    def values(self) -> Vector:
+        """The constraints' values."""
+        return self.game.rows.value(self.z)
+
+    @cached_property
+    def jacobian(self) -> Entries:
+        """The constraints' derivatives. An infinite one is taken a little inside the bounds."""
+        game = self.game
+        exact = game.rows.jacobian(self.z)
+        if np.isfinite(exact.value).all():
+            return exact
+        inward = np.where(self.x >= game.ub, -1e-10, 1e-10) * game.scale.size[: game.size]
+        near = np.nan_to_num(
+            game.rows.jacobian(game.expand(self.x + inward)).value, posinf=0, neginf=0
+        )
+        return exact.having(np.where(np.isfinite(exact.value), exact.value, near))
+
+    @cached_property
+    def excess(self) -> Vector:
+        """By how much each constraint is violated."""
+        game = self.game
+        return np.maximum(np.maximum(game.row_low - self.values, self.values - game.row_high), 0.0)
+
+    @cached_property
+    def row_size(self) -> Vector:
+        """The magnitude against which each constraint is measured."""
+        return row_sizes(self.game, self.z, self.jacobian)
+
+    @cached_property
+    def infeasibility(self) -> float:
+        """The largest relative violation of a constraint."""
+        if not len(self.y):
+            return 0.0
+        return float(np.nan_to_num((self.excess / self.row_size).max(), nan=np.inf))
+
+    @cached_property
+    def multipliers(self) -> Vector:
+        """y, without the multipliers of constraints that do not bind on their side."""
+        if not len(self.y):
+            return self.y
+        slack = np.where(
+            self.y > 0, self.game.row_high - self.values, self.values - self.game.row_low
+        )
+        return np.where(slack <= self.tol * self.row_size, self.y, 0.0)
+
+    @cached_property
+    def _pull(self) -> Entries:
+        if not len(self.y):
+            return NO_ENTRIES
+        return self.jacobian.having(self.jacobian.value * self.multipliers[self.jacobian.row])
+
+    @cached_property
+    def reduced(self) -> Vector:
+        """By variable, the marginal loss with the constraints' shadow prices."""
+        pull = scatter(self._pull.col, self._pull.value, self.game.width)
+        return self.game.collapse(self.gradient + pull)
+
+    @cached_property
+    def level(self) -> Vector:
+        """By variable, the size of the prices and marginal costs that `reduced` is made of."""
+        game = self.game
+        rest = np.abs(self.cost_gradient) + scatter(
+            self._pull.col, np.abs(self._pull.value), game.width
+        )
+        return game.price_level(self.z) + game.collapse(rest, absolute=True)
+
+    @cached_property
+    def imbalance(self) -> Vector:
+        """By variable: its relative marginal profit, or if less its distance to a bound."""
+        return self._imbalance(self.level)
+
+    def _imbalance(self, level: Vector) -> Vector:
+        game, r = self.game, self.reduced
+        room = np.where(r > 0, self.x - game.lb, game.ub - self.x)
+        unit = np.minimum(
+            game.scale.size[: game.size], game.scale.money / game.scale.level[: game.size]
+        )
+        found = np.minimum(np.abs(r) / level, room / unit)
+        return np.where(found == found, found, 1.0)
+
+    @cached_property
+    def residual(self) -> float:
+        """The largest relative violation of the firms' first-order conditions."""
+        return max(float(self.imbalance.max(initial=0.0)), self.infeasibility)
+
+    def attainable_residual(self) -> float:
+        """The residual, forgiving what the last digits of x do to a very curved cost."""
+        bends = self.game.cost.hessian(self.z)
+        noise = scatter(bends.row, np.abs(bends.value * self.z[bends.col]), self.game.width)
+        noise = np.nan_to_num(self.game.collapse(noise, absolute=True), posinf=0.0)
+        imbalance = self._imbalance(self.level + 4e-15 * noise / self.tol)
+        return max(float(imbalance.max(initial=0.0)), self.infeasibility)
+
+    @cached_property
+    def curvature(self) -> Entries:
+        """The second derivatives of the costs and the weighted constraints, made finite."""
+        game = self.game
+        entries = Entries.join([game.cost.hessian(self.z), game.rows.hessian(self.z, self.y)])
+        return entries.having(np.where(np.isfinite(entries.value), entries.value, 0.0))
+
+    @property
+    def natural(self) -> Vector:
+        """By coordinate, a curvature of ordinary size: typical marginal profit by typical size."""
+        scale = self.game.scale
+        return scale.level / np.maximum(scale.size, np.abs(self.z))
+
+    def rise_to(self, other: Point) -> tuple[float, float]:
+        """The marginal losses integrated along the way to `other`, and that figure's rounding.
+
+        Where the game has a potential this is its change.
+        """
+        game, d = self.game, other.z - self.z
+        earned = float((self.marginal_revenue + other.marginal_revenue) @ d) / 2
+        if game.price.terms:
+            earned = (earned + 2 * float(game.marginal_revenue(self.z + d / 2) @ d)) / 3
+        noise = 2e-15 * float(np.abs(self.cost).sum() + self.level @ np.abs(self.x))
+        return float((other.cost - self.cost).sum()) - earned, noise

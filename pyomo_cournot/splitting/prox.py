@@ -1,0 +1,125 @@
+"""The prox step: the QP at a point, handed to the subsolver and checked."""
+
+from __future__ import annotations
+
+import time
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Entries, Vector
+from pyomo_cournot.errors import CournotError
+from pyomo_cournot.game.bounds import linear_rows
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.splitting.point import Point
+from pyomo_cournot.subsolvers.exact import obstacle, solve_exactly
+from pyomo_cournot.subsolvers.highs import ACTIVE_SET_LIMIT, solve_arrays
+from pyomo_cournot.subsolvers.qp import QP, Answer, with_links
+from pyomo_cournot.subsolvers.refine import refine
+
+EXACT_ABOVE = 200  # variables
+_USABLE = 1e-7  # error of a scaled QP's answer
+
+
+class NoStepError(Exception):
+    """The prox QP has no solution that can be found."""
+
+
+class Prox:
+    """Solves the prox QPs of one game, piece after piece.
+
+    `subsolver` is the user's option, or "inner" for the small problems that are solved on the way.
+    """
+
+    def __init__(self, subsolver: str, deadline: float) -> None:
+        self.wanted, self.deadline = subsolver, deadline
+        self.name = "highs"
+        self._unit: Vector | None = None
+        self._last: Vector | None = None
+
+    def prepare(self, game: Game) -> None:
+        """Choose the subsolver for this smooth piece of the game."""
+        if self._unit is not None:
+            return
+        trouble = obstacle(game)
+        if self.wanted == "exact" and trouble:
+            raise CournotError(
+                f"subsolver='exact' cannot solve a game with {trouble}. Use 'auto' or 'highs'."
+            )
+        large = self.wanted == "auto" and game.size > EXACT_ABOVE
+        if not trouble and (large or self.wanted in ("exact", "inner")):
+            self.name = "exact"
+        self._highs = solve_arrays
+        if self.name == "highs" and self.wanted != "inner" and game.width <= ACTIVE_SET_LIMIT:
+            from pyomo_cournot.subsolvers.pyomo_qp import PyomoQP
+
+            self._highs = PyomoQP()
+        self._rescale(game, game.scale.size)
+
+    def _rescale(self, game: Game, size: Vector) -> None:
+        """Choose units in which a curvature of ordinary size is 1."""
+        self._size, self._rows = size, None
+        self._money = float(np.exp(np.log(size * game.scale.level).mean()))
+        self._unit = np.sqrt(size / game.scale.level * self._money)
+
+    def __call__(self, point: Point, hessian: Entries) -> tuple[Vector, Vector]:
+        """The step in the coordinates that minimises the model, and the constraints' multipliers."""
+        game = point.game
+        curved = ~linear_rows(game) & (point.excess > 0)
+        attempts = [(point.trapped, 0.0)]
+        if point.trapped.any():
+            attempts.append((point.trapped & False, 0.0))
+        if curved.any():  # far from the feasible set, linearised constraints can contradict
+            attempts += [(point.trapped & False, share) for share in (0.5, 0.9, 0.99)]
+        for held, share in attempts:
+            slack = share * np.where(curved, point.excess, 0.0)
+            answer = self._solve(point, _programme(point, hessian, held, slack))
+            if answer is not None:
+                return answer.d, answer.y[len(game.links) :]
+        raise NoStepError
+
+    def _solve(self, point: Point, qp: QP) -> Answer | None:
+        if not np.isfinite(qp.gradient).all():
+            return None
+        if self.name == "exact":
+            return solve_exactly(point.game, qp)
+        if not (np.isfinite(point.values).all() and (qp.low <= qp.high).all()):
+            return None
+        if (np.abs(point.z) > 1e2 * self._size).any():
+            self._rescale(point.game, np.maximum(self._size, np.abs(point.z)))
+        assert self._unit is not None
+        scaled, self._rows = qp.scaled(self._unit, self._money, self._rows)
+        tolerance = _USABLE * max(1.0, float(np.abs(scaled.gradient).max(initial=0.0)))
+        error = np.inf
+        if self._last is not None and point.game.width > ACTIVE_SET_LIMIT:
+            # The last step's active set is usually right, and then one sparse solve does.
+            warm = Answer(np.zeros(len(qp.gradient)), self._last)
+            answer, error = refine(scaled, warm, self.deadline, most_solves=25)
+        if error > tolerance:
+            guess = self._highs(scaled, self.deadline - time.monotonic())
+            if guess is not None and not scaled.error(guess) < 1.0:
+                guess = None
+            answer, error = refine(scaled, guess, self.deadline)
+        if error > tolerance:
+            return None
+        self._last = answer.y
+        d = np.where(answer.d == scaled.low, qp.low, answer.d * self._unit)
+        d = np.where(answer.d == scaled.high, qp.high, d)
+        return Answer(d, answer.y * self._money / self._rows)
+
+
+def _programme(point: Point, hessian: Entries, held: Vector, slack: Vector) -> QP:
+    game = point.game
+    free = np.full(len(game.links), np.inf)
+    low = np.concatenate([game.lb - point.x, -free])
+    high = np.concatenate([game.ub - point.x, free])
+    gradient = point.gradient
+    if held.any():
+        low[held] = high[held] = 0.0
+        # The variables of a held sum are at their own bounds, and stay there.
+        w = game.links.linear
+        within = w.col[held[game.size + w.row]]
+        low[within] = high[within] = 0.0
+        gradient = np.where(held, 0.0, gradient)
+    rows = game.row_low - point.values - slack, game.row_high - point.values + slack
+    matrix, row_low, row_high = with_links(game, point.jacobian, *rows)
+    return QP(gradient, hessian, matrix, row_low, row_high, low, high)

@@ -1,0 +1,95 @@
+"""SCIP as the global solver of one part, and as the finder of a feasible point."""
+
+from __future__ import annotations
+
+import time
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.game.game import Game
+
+if TYPE_CHECKING:
+    from pyomo_cournot.subsolvers.scip_model import Translation
+
+MOST_NODES = 200_000  # in one search
+MOST_SECONDS = 120.0  # for one search, unless the user gives a time limit
+_MOST_MEGABYTES = 2000
+_SETTINGS = {
+    "numerics/feastol": 1e-8,
+    "limits/memory": _MOST_MEGABYTES,
+    "nlp/disable": True,  # its heuristics' points lean on the tolerances, and loosen the bound
+    "constraints/nonlinear/tightenlpfeastol": False,  # would print warnings that cannot be hidden
+    "propagating/obbt/freq": -1,
+    "presolving/maxrestarts": 0,
+    "separating/aggregation/freq": -1,
+    "heuristics/mpec/freq": -1,
+}
+
+
+class Search(NamedTuple):
+    """What SCIP knows about a minimum."""
+
+    bound: float  # it is no lower than this; infinite where there is no feasible point
+    x: Vector | None
+    endless: bool = False
+
+
+def _translate(program: Game, money: float | None) -> Translation:
+    from pyomo_cournot.subsolvers.scip_model import Translation
+
+    translation = Translation(program, money)
+    translation.model.setParams(_SETTINGS)
+    return translation
+
+
+def _optimise(translation: Translation, deadline: float, nodes: int) -> str:
+    model = translation.model
+    left = MOST_SECONDS - model.getSolvingTime() if deadline == np.inf else deadline - time.monotonic()
+    if left <= 0:
+        return "timelimit"
+    model.setParams({"limits/time": model.getSolvingTime() + left, "limits/totalnodes": nodes})
+    try:
+        model.optimize()
+    except Exception:  # PySCIPOpt raises a bare Exception for SCIP's numerical failures
+        return "failed"
+    if model.getStatus() == "userinterrupt":
+        raise KeyboardInterrupt
+    return str(model.getStatus())
+
+
+def minimise(program: Game, now: float, tolerance: float, deadline: float, hasty: bool, careful: bool = False) -> Search:
+    """Bound a part's minimum to within `tolerance`, given its value `now` at a feasible point.
+
+    A `hasty` search ends once it has most of what there is to gain.
+    """
+    money = tolerance * 1e5
+    translation = _translate(program, money)
+    model = translation.model
+    model.setParam("limits/absgap", tolerance / money)
+    if careful:
+        model.setParams({"presolving/maxrounds": 0, "numerics/feastol": 1e-7})
+    nodes = 50 if hasty else MOST_NODES
+    while (status := _optimise(translation, deadline, nodes)) == "totalnodelimit" and nodes < MOST_NODES:
+        gain = now - model.getPrimalbound() * money
+        if gain > 1e2 * tolerance and (nodes > 1000 or gain > 0.5 * (now - model.getDualbound() * money)):
+            break
+        nodes = min(4 * nodes, MOST_NODES)
+    if status == "failed" or model.getStageName() in ("INIT", "PROBLEM"):
+        return Search(-np.inf, None)
+    x = translation.point(model.getBestSol(), program.size) if model.getNSols() else None
+    bound = model.getDualbound()
+    if status in ("unbounded", "inforunbd") or bound <= -1e19:
+        return Search(-np.inf, x, status == "unbounded")
+    return Search(np.inf if status == "infeasible" else bound * money, x)
+
+
+def feasible_point(game: Game, deadline: float) -> Search:
+    """Any point that satisfies a game's constraints, or the proof that there is none."""
+    translation = _translate(game, None)
+    translation.model.setParam("limits/solutions", 1)
+    status = _optimise(translation, deadline, MOST_NODES)
+    if status not in ("failed", "timelimit") and translation.model.getNSols():
+        return Search(0.0, translation.point(translation.model.getBestSol(), game.size))
+    return Search(np.inf if status == "infeasible" else 0.0, None)

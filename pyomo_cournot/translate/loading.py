@@ -1,0 +1,65 @@
+"""Writing values and duals into the user's model: all of them, or none."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+from pyomo.core.base import Constraint, Suffix, Var
+from pyomo.core.base.block import BlockData
+from pyomo.core.staleflag import StaleFlagManager
+
+from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.errors import CournotError
+from pyomo_cournot.game.labels import Labelled
+
+
+def write(model: Any, variables: Sequence[Any], values: Vector, constraints: Sequence[Any], duals: Vector) -> None:
+    """Set the variables that are not fixed, and fill the model's `dual` Suffix if it imports."""
+    before = [variable._value for variable in variables]
+    suffix = model.component("dual")
+    importing = isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()
+    stored = list(suffix.items()) if importing else []
+    try:
+        fresh = StaleFlagManager.get_flag(0)
+        for variable, value in zip(variables, values.tolist(), strict=True):
+            if not variable._fixed:
+                variable._value, variable._stale = value, fresh
+        if importing:
+            for key, _ in stored:
+                if not getattr(key, "active", True):  # its dual is that of an earlier solve
+                    del suffix[key]
+            suffix.update(zip(constraints, duals.tolist(), strict=False))
+    except BaseException:
+        for variable, value in zip(variables, before, strict=True):
+            variable._value = value
+        if importing:
+            suffix.clear()
+            suffix.update(stored)
+        raise
+
+
+def load_labelled(model: Any, values: Labelled, duals: Labelled) -> None:
+    """Write a point that may come from another copy of the model."""
+    if not isinstance(model, BlockData) or not model.is_constructed():
+        raise CournotError("load needs a ConcreteModel, an instance, or a CournotBlock in one.")
+    model = model.model() or model
+    variables = _find(model, values, Var)
+    for k, variable in enumerate(variables):
+        if variable is None:
+            raise CournotError(
+                f"the model has no variable {values.name(k)}. Load the point into the model that "
+                "it came from, or into a copy of it."
+            )
+    constraints = _find(model, duals, Constraint)
+    present = [k for k, constraint in enumerate(constraints) if constraint is not None]
+    write(model, variables, values.values, [constraints[k] for k in present], duals.values[present])
+
+
+def _find(model: Any, labelled: Labelled, ctype: type) -> list[Any]:
+    components = [model.find_component(name) for name in labelled.names]
+    components = [c if getattr(c, "ctype", None) is ctype else None for c in components]
+    return [
+        None if components[c] is None or index not in components[c].index_set() or (ctype is Constraint and index not in components[c]) else components[c][index]
+        for c, index in zip(labelled.component.tolist(), labelled.indices, strict=True)
+    ]
