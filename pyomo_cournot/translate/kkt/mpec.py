@@ -91,10 +91,7 @@ def _refuse_nonsmooth(reading: Reading) -> None:
             raise CournotError(f"{variable.name} is discrete, so it has no KKT condition. {remedy}")
     for sos in reading.sos:
         raise CournotError(f"the SOS constraint {sos.name} has no KKT conditions. {remedy}")
-    block = reading.block
-    moving = {id(v) for v in [*reading.variables, *block.total.values()]}
-    switch = first_switch([*block.cost.values(), *(c.body for c in reading.constraints)], moving)
-    if switch is not None:
+    if (switch := first_switch(reading)) is not None:
         raise CournotError(f"{shorten(switch)} has no derivative at its kink or jump. {remedy}")
 
 

@@ -42,7 +42,7 @@ def kkt_nlp(reading: Reading, start: np.ndarray) -> Nlp:
     Minimising those products instead would let Ipopt succeed at points that meet no condition.
     """
     system = System(reading, start)
-    scratch, x, bodies = _feasible_set(system)
+    scratch, x, bodies = _feasible_set(reading, system)
 
     def multiplier(level: Any, lower: float, upper: float) -> Any:
         if is_number(level):
@@ -75,7 +75,7 @@ def potential_nlp(reading: Reading, start: np.ndarray) -> Nlp:
     With prices a + S·Q it is Σ costs − a·Q − ½ Q·S·Q − ½ Σ conduct[f] · sales[f]·S·sales[f].
     """
     system = System(reading, start)
-    scratch, x, _ = _feasible_set(system)
+    scratch, x, _ = _feasible_set(reading, system)
     at = system.point(system.start)
     slopes = [
         (t, u, at(slope)) for t, row in enumerate(system.price_slopes) for u, slope in row.items()
@@ -97,17 +97,17 @@ def _bounds(variable: Any) -> tuple[float, float]:
     return -math.inf if lb is None else lb, math.inf if ub is None else ub
 
 
-def _inside(system: System, bound: np.ndarray, inward: int) -> np.ndarray:
+def _inside(system: System, bound: np.ndarray, hair: np.ndarray) -> np.ndarray:
     """The bounds, moved in by a hair where the slope is infinite: Ipopt cannot converge there."""
     at = system.point(np.where(np.isfinite(bound) & system.free, bound, system.start))
-    steep = ~np.isfinite(at.array(system.marginal))
-    width = system.ub - system.lb
-    return bound + inward * steep * _MARGIN * np.where(np.isfinite(width), width, 1.0)
+    steep = ~np.isfinite(at.array(system.marginal)) & (system.ub - system.lb > 2 * abs(hair))
+    return bound + steep * hair
 
 
-def _feasible_set(system: System) -> tuple[Scratch, list[Any], list[Any]]:
+def _feasible_set(reading: Reading, system: System) -> tuple[Scratch, list[Any], list[Any]]:
     scratch = Scratch()
-    lower, upper = _inside(system, system.lb, 1), _inside(system, system.ub, -1)
+    hair = _MARGIN * reading.game.scale.size[: len(system.variables)]
+    lower, upper = _inside(system, system.lb, hair), _inside(system, system.ub, -hair)
     x = [
         scratch.variable(start, lb, ub) if free else start
         for start, lb, ub, free in zip(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_cournot.translate.derivative import add, arguments, is_number, postorder, times
 from pyomo_cournot.translate.kkt.point import Point, rebuild
+from pyomo_cournot.translate.reading import Reading
 
 _BRANCHING = (E.Expr_ifExpression, MaxExpression, MinExpression)
 
@@ -31,20 +32,21 @@ class Edge:
     exact: bool = False
 
 
-def is_switch(node: Any) -> bool:
+def _is_switch(node: Any) -> bool:
     if isinstance(node, E.UnaryFunctionExpression):
         return node.getname() in ("abs", "floor", "ceil")
     return isinstance(node, _BRANCHING)
 
 
-def first_switch(expressions: Iterable[Any], moving: Container[int]) -> Any:
-    """The first kink or jump that depends on one of the `moving` variables, or None."""
-    reached: set[int] = set()
-    for node, below in postorder(expressions):
-        if id(node) in moving or any(id(child) in reached for child in below):
+def first_switch(reading: Reading) -> Any:
+    """The first kink or jump that depends on a variable of the game, or None."""
+    reached = {id(v) for v in [*reading.variables, *reading.block.total.values()]}
+    roots = [*reading.block.cost.values(), *(c.body for c in reading.constraints)]
+    for node, below in postorder(roots):
+        if any(id(child) in reached for child in below):
             reached.add(id(node))
             deciding = below[:1] if isinstance(node, E.Expr_ifExpression) else below
-            if is_switch(node) and any(id(child) in reached for child in deciding):
+            if _is_switch(node) and any(id(child) in reached for child in deciding):
                 return node
     return None
 
@@ -79,7 +81,7 @@ class Piece:
         return expression if is_number(expression) else smooth[id(expression)]
 
     def _children(self, node: Any) -> Sequence[Any]:
-        if not is_switch(node):
+        if not _is_switch(node):
             return arguments(node)
         branch, edges = self._choose(node)
         edges = [
