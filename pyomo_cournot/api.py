@@ -32,7 +32,11 @@ def verify(model: Any, radius: float | None = None, **options: Any) -> Equilibri
 
 
 def equilibria(
-    model: Any, starts: int = 50, seed: int | None = 0, executor: Executor | None = None, **options: Any
+    model: Any,
+    starts: int = 50,
+    seed: int | None = 0,
+    executor: Executor | None = None,
+    **options: Any,
 ) -> list[Equilibrium]:
     """The distinct Nash equilibria found from `starts` random points. There may be others.
 
@@ -42,7 +46,9 @@ def equilibria(
     chosen = parse(options, allowed=_TOLERANCES)
     starts, seed = count("starts", starts), None if seed is None else count("seed", seed, least=0)
     if executor is not None and not hasattr(executor, "submit"):
-        raise CournotError(f"the executor is a {type(executor).__name__}. Give a concurrent.futures executor.")
+        raise CournotError(
+            f"the executor is a {type(executor).__name__}. Give a concurrent.futures executor."
+        )
     reading = read(model)
     found = find_several(reading.game, chosen, starts, seed, executor)
     return [equilibrium(reading, outcome) for outcome in found if outcome.ending is Ending.REACHED]

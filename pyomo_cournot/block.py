@@ -103,9 +103,7 @@ class CournotBlock(ScalarBlock):
             revenue = [[ProductExpression((self.price, s))] for s in self.sales._data.values()]
         else:
             prices, sold = self.price._data.items(), self.sales._data
-            revenue = [
-                [ProductExpression((p, sold[join(f, t)])) for t, p in prices] for f in firms
-            ]
+            revenue = [[ProductExpression((p, sold[join(f, t)])) for t, p in prices] for f in firms]
         profits = {
             f: SumExpression([*earned, NegationExpression((spent,))])
             for (f, spent), earned in zip(self.cost._data.items(), revenue, strict=True)

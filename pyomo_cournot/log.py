@@ -23,7 +23,9 @@ def attach(run: Run, game: Game, version: str) -> None:
         _count(len(game.cost.terms), "nonlinear cost shape"),
     ]
     print(f"pyomo-cournot {version}\n{', '.join(sizes)}")
-    print(f"target {options.target}, method {options.method}, tol {options.tol:g}, regret_tol {options.regret_tol:g}")
+    print(
+        f"target {options.target}, method {options.method}, tol {options.tol:g}, regret_tol {options.regret_tol:g}"
+    )
 
     def watch(record: Iteration) -> None:
         k = record.iteration
@@ -34,7 +36,9 @@ def attach(run: Run, game: Game, version: str) -> None:
             print(f"{'iteration':>9}  {'residual':>9}  {'step':>9}  {'potential':>16}")
         if k <= 30 or k % 10 ** (len(str(k)) - 1) == 0:
             potential = "-" if record.potential is None else f"{record.potential:.10g}"
-            print(f"{k:>9}  {record.residual:>9.2e}  {record.step:>9.2e}  {potential:>16}", flush=True)
+            print(
+                f"{k:>9}  {record.residual:>9.2e}  {record.step:>9.2e}  {potential:>16}", flush=True
+            )
 
     run.watch = watch
     run.say = lambda text: print(f"{'':>9}  {text}", flush=True)

@@ -80,7 +80,9 @@ def parse(*layers: Mapping[str, Any], allowed: tuple[str, ...] = NAMES) -> Optio
 def _checked(name: str, value: Any) -> Any:
     if name in _CHOICES:
         if not isinstance(value, str) or value not in _CHOICES[name]:
-            raise CournotError(f"the option {name} cannot be {value!r}. {suggest(value, _CHOICES[name])}")
+            raise CournotError(
+                f"the option {name} cannot be {value!r}. {suggest(value, _CHOICES[name])}"
+            )
         return str(value)
     if name in _FLAGS:
         flag = _WORDS.get(str(value).lower())

@@ -8,7 +8,13 @@ from importlib import metadata
 from typing import Any
 
 from pyomo.common.collections import Bunch
-from pyomo.opt import SolutionStatus, SolverFactory, SolverResults, SolverStatus, TerminationCondition
+from pyomo.opt import (
+    SolutionStatus,
+    SolverFactory,
+    SolverResults,
+    SolverStatus,
+    TerminationCondition,
+)
 from pyomo.opt.results.solution import Solution
 
 from pyomo_cournot import log
@@ -20,14 +26,20 @@ from pyomo_cournot.nash.verdict import Ending, Outcome
 from pyomo_cournot.options import parse
 from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
-from pyomo_cournot.translate.loading import write
+from pyomo_cournot.translate.loading import register, write
 from pyomo_cournot.translate.reading import Reading, read
 from pyomo_cournot.translate.results import equilibrium, point_values
 from pyomo_cournot.translate.survey import Survey
 
 NAME = "cournot_prox"
 # Pyomo's tools pass these to every solver. They concern files, and this solver writes none.
-_FILE_KEYWORDS = ("solver_io", "keepfiles", "symbolic_solver_labels", "file_determinism", "report_timing")
+_FILE_KEYWORDS = (
+    "solver_io",
+    "keepfiles",
+    "symbolic_solver_labels",
+    "file_determinism",
+    "report_timing",
+)
 _CONDITIONS: dict[Ending | Stop, TerminationCondition] = {
     Ending.REACHED: TerminationCondition.optimal,
     Stop.INFEASIBLE: TerminationCondition.infeasible,
@@ -109,7 +121,9 @@ class CournotSolver:
         keywords = {k: v for k, v in settings.items() if k not in _FILE_KEYWORDS}
         suffixes = keywords.pop("suffixes", None) or []
         if not set(suffixes) <= {"dual"}:
-            raise CournotError(f"the suffixes {suffixes!r} cannot be imported. Ask for 'dual' only.")
+            raise CournotError(
+                f"the suffixes {suffixes!r} cannot be imported. Ask for 'dual' only."
+            )
         options = parse(_settings(self._unread), _settings(self.options), *once, keywords)
         run = Run(options)
         wants_nlp = options.cross_check or options.nlp_solver is not None
@@ -124,27 +138,43 @@ class CournotSolver:
         if outcome.ending not in (Stop.INFEASIBLE, Stop.DIVERGED):
             opinion = None
             if nlp is not None and options.cross_check:
-                left = None if options.time_limit is None else max(run.deadline - time.monotonic(), 1e-3)
+                left = (
+                    None
+                    if options.time_limit is None
+                    else max(run.deadline - time.monotonic(), 1e-3)
+                )
                 opinion = check_point(reading, outcome.x, nlp, left, False)
             found = equilibrium(reading, outcome, opinion)
         results = _results(reading, outcome, found, time.monotonic() - began)
         if options.tee:
-            print(f"\n{found or results.solver.message}\n\nFinished in {results.solver.time:.3g} s.")
+            print(
+                f"\n{found or results.solver.message}\n\nFinished in {results.solver.time:.3g} s."
+            )
+        status = (
+            SolutionStatus.optimal if outcome.ending is Ending.REACHED else SolutionStatus.other
+        )
         if found is not None and options.load_solutions:
-            variables, values = point_values(reading, outcome.x)
-            write(reading.block.model() or reading.block, variables, values, reading.constraints, outcome.duals)
+            top = reading.block.model() or reading.block
+            write(top, *point_values(reading, outcome.x), reading.constraints, outcome.duals)
+            register(top, status, reading.constraints, outcome.duals)
         elif found is not None:
-            results.solution.insert(_solution(found, outcome))
+            results.solution.insert(_solution(found, status))
         return results
 
 
-def _results(reading: Reading, outcome: Outcome, found: Equilibrium | None, seconds: float) -> SolverResults:
+def _results(
+    reading: Reading, outcome: Outcome, found: Equilibrium | None, seconds: float
+) -> SolverResults:
     results = SolverResults()
-    otherwise = TerminationCondition.feasible if outcome.violated is None else TerminationCondition.other
+    otherwise = (
+        TerminationCondition.feasible if outcome.violated is None else TerminationCondition.other
+    )
     condition = _CONDITIONS.get(outcome.ending, otherwise)
     solver = results.solver
     solver.name, solver.termination_condition, solver.time = NAME, condition, seconds
-    solver.status = SolverStatus.ok if condition == TerminationCondition.optimal else SolverStatus.warning
+    solver.status = (
+        SolverStatus.ok if condition == TerminationCondition.optimal else SolverStatus.warning
+    )
     if found is None:
         solver.message = f"The game is {condition}: {outcome.ending.value}."
     else:
@@ -158,11 +188,11 @@ def _results(reading: Reading, outcome: Outcome, found: Equilibrium | None, seco
     return results
 
 
-def _solution(found: Equilibrium, outcome: Outcome) -> Solution:
+def _solution(found: Equilibrium, status: SolutionStatus) -> Solution:
     """The point in the form that `model.solutions.load_from` takes."""
     solution = Solution()
     solution._cuid = False
-    solution.status = SolutionStatus.optimal if outcome.ending is Ending.REACHED else SolutionStatus.other
+    solution.status = status
     solution.variable.update({name: {"Value": value} for name, value in found.values.items()})
     solution.constraint.update({name: {"Dual": dual} for name, dual in found.duals.items()})
     return solution

@@ -63,7 +63,10 @@ class Table:
         lines = [list(self.header), *shown]
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         rendered = [
-            "  ".join(c.rjust(w) if k else c.ljust(w) for k, (c, w) in enumerate(zip(line, widths, strict=True)))
+            "  ".join(
+                c.rjust(w) if k else c.ljust(w)
+                for k, (c, w) in enumerate(zip(line, widths, strict=True))
+            )
             for line in lines
         ]
         return "\n".join(rendered + ([f"... and {hidden:,} more"] if hidden else []))
@@ -73,9 +76,14 @@ class Table:
         shown, hidden = self._cells()
         rows = [("th", self.header), *(("td", row) for row in shown)]
         body = "".join(
-            "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in row) + "</tr>" for tag, row in rows
+            "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in row) + "</tr>"
+            for tag, row in rows
         )
-        more = f'<tr><td colspan="{len(self.header)}">... and {hidden:,} more</td></tr>' if hidden else ""
+        more = (
+            f'<tr><td colspan="{len(self.header)}">... and {hidden:,} more</td></tr>'
+            if hidden
+            else ""
+        )
         return f"<table>{body}{more}</table>"
 
 
@@ -90,16 +98,26 @@ class Page:
 
         def wrapped(paragraph: str) -> str:
             return "\n".join(
-                textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_long_words=False, break_on_hyphens=False)
+                textwrap.fill(
+                    line,
+                    _WIDTH,
+                    subsequent_indent="  ",
+                    break_long_words=False,
+                    break_on_hyphens=False,
+                )
                 for line in paragraph.splitlines()
             )
 
-        return "\n\n".join(p.text() if isinstance(p, Table) else wrapped(p) for p in self.parts if p)
+        return "\n\n".join(
+            p.text() if isinstance(p, Table) else wrapped(p) for p in self.parts if p
+        )
 
     def html(self) -> str:
         """For a notebook."""
         return "".join(
-            p.html() if isinstance(p, Table) else "<p>" + html.escape(p).replace("\n", "<br>") + "</p>"
+            p.html()
+            if isinstance(p, Table)
+            else "<p>" + html.escape(p).replace("\n", "<br>") + "</p>"
             for p in self.parts
             if p
         )

@@ -79,7 +79,7 @@ def _parabola(f: Vector, g: Vector, m: Vector, length: Vector) -> tuple[Vector, 
     """The least of f + g d + m d^2/2 for d from 0 to `length`, and the d at which it is."""
     d = np.where(m > 0, np.minimum(np.maximum(-g / m, 0.0), length), length)
     rate = g + np.where(m == 0, 0.0, m * d / 2)
-    falls = ~(rate >= 0) & (d > 0)
+    falls = ~((rate >= 0) | (d <= 0))  # so that NaN, from infinite coefficients, proves nothing
     return np.where(falls, f + rate * d, f), np.where(falls, d, 0.0)
 
 

@@ -195,6 +195,7 @@ class Certifier:
             )
         found.offer(chosen, np.array([gain]), best)
         if bound >= found.gain[part] - allowance / 2:
+            found.flat[part] &= found.bound[part] < bound
             found.bound[part] = min(found.bound[part], max(bound, 0.0))
 
 

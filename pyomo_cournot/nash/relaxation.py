@@ -78,9 +78,9 @@ def relax(
         curves, Domains(low, high, integer, size, tolerance, tol * level), todo[part], deadline
     )
     bound = np.where(hopeless, np.inf, np.maximum(slack + scatter(part, minima.bound, parts), 0.0))
-    return Relaxation(
-        np.where(bound == bound, bound, np.inf), marked(part[minima.flat], parts), minima
-    )
+    # Within a coupled part, a slope of exactly zero is only how its multipliers fall.
+    flat = minima.flat & ~(noise & (np.bincount(part)[part] > 1))
+    return Relaxation(np.where(bound == bound, bound, np.inf), marked(part[flat], parts), minima)
 
 
 def _curves(program: Game, z: Vector, linear: Entries, groups: list[Terms]) -> Curves:

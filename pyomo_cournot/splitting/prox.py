@@ -17,6 +17,7 @@ from pyomo_cournot.subsolvers.qp import QP, Answer, with_links
 from pyomo_cournot.subsolvers.refine import refine
 
 EXACT_ABOVE = 200  # variables
+_LARGEST = 1e12  # HiGHS refuses larger numbers in a scaled QP
 _USABLE = 1e-7  # error of a scaled QP's answer
 
 
@@ -95,7 +96,14 @@ class Prox:
             warm = Answer(np.zeros(len(qp.gradient)), self._last)
             answer, error = refine(scaled, warm, self.deadline, most_solves=25)
         if error > tolerance:
-            guess = self._highs(scaled, self.deadline - time.monotonic())
+            tame = (
+                max(
+                    np.abs(part).max(initial=0.0)
+                    for part in (scaled.gradient, scaled.hessian.value, scaled.matrix.value)
+                )
+                < _LARGEST
+            )
+            guess = self._highs(scaled, self.deadline - time.monotonic()) if tame else None
             if guess is not None and not scaled.error(guess) < 1.0:
                 guess = None
             answer, error = refine(scaled, guess, self.deadline)

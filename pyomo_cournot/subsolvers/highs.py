@@ -30,7 +30,9 @@ def load(qp: QP, seconds: float) -> highspy.Highs:
         highs.setOptionValue(name, value)
     size, rows = len(qp.gradient), len(qp.row_low)
     a = qp.matrix.matrix(rows, size)
-    h = qp.hessian.where((qp.hessian.row >= qp.hessian.col) & (qp.hessian.value != 0)).matrix(size, size)
+    h = qp.hessian.where((qp.hessian.row >= qp.hessian.col) & (qp.hessian.value != 0)).matrix(
+        size, size
+    )
     highs.passModel(
         size, rows, a.nnz, h.nnz,
         highspy.MatrixFormat.kColwise, highspy.HessianFormat.kTriangular, highspy.ObjSense.kMinimize,

@@ -8,8 +8,8 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Entries, Indices, Vector
 from pyomo_cournot.game.bounds import linear_rows
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.subsolvers.qp import QP, with_links
 from pyomo_cournot.subsolvers.highs import load
+from pyomo_cournot.subsolvers.qp import QP, with_links
 
 
 class LinearSet:
@@ -18,12 +18,17 @@ class LinearSet:
     def __init__(self, game: Game) -> None:
         self.game = game
 
-    def _optimum(self, gradient: Vector, low: Vector, high: Vector, seconds: float) -> tuple[bool, Vector | None]:
+    def _optimum(
+        self, gradient: Vector, low: Vector, high: Vector, seconds: float
+    ) -> tuple[bool, Vector | None]:
         """Whether the set may have a point, and the best one if there is a best."""
         game = self.game.with_rows(linear_rows(self.game))
         size = game.scale.size
         matrix, row_low, row_high = with_links(
-            game, game.rows.linear, game.row_low - game.rows.constant, game.row_high - game.rows.constant
+            game,
+            game.rows.linear,
+            game.row_low - game.rows.constant,
+            game.row_high - game.rows.constant,
         )
         row_low[: len(game.links)] = row_high[: len(game.links)] = -game.links.constant
         problem = QP(gradient, Entries.diagonal(np.zeros(0)), matrix, row_low, row_high, low, high)

@@ -8,7 +8,12 @@ import numpy as np
 from pyomo.contrib.solver.common.results import TerminationCondition
 from pyomo.contrib.solver.solvers.highs import Highs
 from pyomo.core.base import ConcreteModel, Constraint, Objective, Param, Var
-from pyomo.core.expr import LinearExpression, MonomialTermExpression, ProductExpression, SumExpression
+from pyomo.core.expr import (
+    LinearExpression,
+    MonomialTermExpression,
+    ProductExpression,
+    SumExpression,
+)
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cournot.algebra.arrays import Mask, Vector
@@ -54,9 +59,17 @@ class PyomoQP:
 
     def _outgrown(self, qp: QP) -> bool:
         old = self._built
-        if old is None or len(old.row_low) != len(qp.row_low) or not all(
-            np.array_equal(a, b)
-            for a, b in zip((*old.hessian[:2], *old.matrix[:2]), (*qp.hessian[:2], *qp.matrix[:2]), strict=True)
+        if (
+            old is None
+            or len(old.row_low) != len(qp.row_low)
+            or not all(
+                np.array_equal(a, b)
+                for a, b in zip(
+                    (*old.hessian[:2], *old.matrix[:2]),
+                    (*qp.hessian[:2], *qp.matrix[:2]),
+                    strict=True,
+                )
+            )
         ):
             self._moving = np.zeros(len(qp.matrix.value), bool)
             return True
@@ -95,7 +108,9 @@ class PyomoQP:
         m.objective = Objective(expr=SumExpression(summands))
 
         bodies: dict[int, list[Any]] = {}
-        for i, j, value, moving in zip(*(part.tolist() for part in (*qp.matrix, self._moving)), strict=True):
+        for i, j, value, moving in zip(
+            *(part.tolist() for part in (*qp.matrix, self._moving)), strict=True
+        ):
             term = MonomialTermExpression((next(supply) if moving else value, d[j]))
             bodies.setdefault(i, []).append(term)
         self._filled = list(bodies)

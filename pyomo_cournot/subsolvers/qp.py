@@ -60,7 +60,9 @@ class QP(NamedTuple):
         return float(worst) if np.isfinite(rows).all() and np.isfinite(columns).all() else np.inf
 
 
-def with_links(game: Game, matrix: Entries, low: Vector, high: Vector) -> tuple[Entries, Vector, Vector]:
+def with_links(
+    game: Game, matrix: Entries, low: Vector, high: Vector
+) -> tuple[Entries, Vector, Vector]:
     """These rows on a step in the coordinates, after the equations that define the links' step."""
     links = np.arange(len(game.links))
     itself = Entries(links, game.size + links, -np.ones(len(links)))

@@ -22,7 +22,9 @@ _DENSE_LIMIT = 120
 _STIFFEST = 1e7
 
 
-def factorise(matrix: Entries, size: int, quasidefinite: bool = False) -> Callable[[Vector], Vector]:
+def factorise(
+    matrix: Entries, size: int, quasidefinite: bool = False
+) -> Callable[[Vector], Vector]:
     """A solver for this square system. It returns NaN if the system is singular."""
     if size == 0 or not np.isfinite(matrix.value).all():
         return lambda b: b * np.nan
@@ -69,7 +71,9 @@ def _bordered(matrix: Entries, dense: Vector, quasidefinite: bool) -> Callable[[
     return solve
 
 
-def refine(qp: QP, start: Answer | None, deadline: float, most_solves: int = 300) -> tuple[Answer, float]:
+def refine(
+    qp: QP, start: Answer | None, deadline: float, most_solves: int = 300
+) -> tuple[Answer, float]:
     """The best answer reached from `start`, and its error."""
     size, rows = len(qp.gradient), len(qp.row_low)
     best = start or Answer(np.zeros(size), np.zeros(rows))

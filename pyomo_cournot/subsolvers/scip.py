@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 import time
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,10 +18,10 @@ MOST_NODES = 200_000  # in one search
 MOST_SECONDS = 120.0  # for one search, unless the user gives a time limit
 _MOST_MEGABYTES = 2000
 _SETTINGS = {
-    "numerics/feastol": 1e-8,
+    "numerics/feastol": 1e-7,  # below this the LP solver prints warnings that cannot be hidden
     "limits/memory": _MOST_MEGABYTES,
     "nlp/disable": True,  # its heuristics' points lean on the tolerances, and loosen the bound
-    "constraints/nonlinear/tightenlpfeastol": False,  # would print warnings that cannot be hidden
+    "constraints/nonlinear/tightenlpfeastol": False,
     "propagating/obbt/freq": -1,
     "presolving/maxrestarts": 0,
     "separating/aggregation/freq": -1,
@@ -41,17 +42,22 @@ def _translate(program: Game, money: float | None) -> Translation:
 
     translation = Translation(program, money)
     translation.model.setParams(_SETTINGS)
+    translation.model.setParam(
+        "misc/catchctrlc", threading.current_thread() is threading.main_thread()
+    )
     return translation
 
 
 def _optimise(translation: Translation, deadline: float, nodes: int) -> str:
     model = translation.model
-    left = MOST_SECONDS - model.getSolvingTime() if deadline == np.inf else deadline - time.monotonic()
+    left = (
+        MOST_SECONDS - model.getSolvingTime() if deadline == np.inf else deadline - time.monotonic()
+    )
     if left <= 0:
         return "timelimit"
     model.setParams({"limits/time": model.getSolvingTime() + left, "limits/totalnodes": nodes})
     try:
-        model.optimize()
+        model.optimizeNogil()
     except Exception:  # PySCIPOpt raises a bare Exception for SCIP's numerical failures
         return "failed"
     if model.getStatus() == "userinterrupt":
@@ -59,7 +65,9 @@ def _optimise(translation: Translation, deadline: float, nodes: int) -> str:
     return str(model.getStatus())
 
 
-def minimise(program: Game, now: float, tolerance: float, deadline: float, hasty: bool, careful: bool = False) -> Search:
+def minimise(
+    program: Game, now: float, tolerance: float, deadline: float, hasty: bool, careful: bool = False
+) -> Search:
     """Bound a part's minimum to within `tolerance`, given its value `now` at a feasible point.
 
     A `hasty` search ends once it has most of what there is to gain.
@@ -69,11 +77,15 @@ def minimise(program: Game, now: float, tolerance: float, deadline: float, hasty
     model = translation.model
     model.setParam("limits/absgap", tolerance / money)
     if careful:
-        model.setParams({"presolving/maxrounds": 0, "numerics/feastol": 1e-7})
+        model.setParams({"presolving/maxrounds": 0, "numerics/feastol": 1e-6})
     nodes = 50 if hasty else MOST_NODES
-    while (status := _optimise(translation, deadline, nodes)) == "totalnodelimit" and nodes < MOST_NODES:
+    while (
+        status := _optimise(translation, deadline, nodes)
+    ) == "totalnodelimit" and nodes < MOST_NODES:
         gain = now - model.getPrimalbound() * money
-        if gain > 1e2 * tolerance and (nodes > 1000 or gain > 0.5 * (now - model.getDualbound() * money)):
+        if gain > 1e2 * tolerance and (
+            nodes > 1000 or gain > 0.5 * (now - model.getDualbound() * money)
+        ):
             break
         nodes = min(4 * nodes, MOST_NODES)
     if status == "failed" or model.getStageName() in ("INIT", "PROBLEM"):

@@ -53,10 +53,23 @@ class Translation:
         a = program.rows.linear
         for i, (linear, terms) in enumerate(self._rows(program.rows)):
             mine = a.row == i
-            smooth = mine & ~np.concatenate([program.integer, np.zeros(len(program.links), bool)])[a.col]
-            unit = float(np.abs(a.value * self.unit[a.col])[smooth if smooth.any() else mine].max(initial=0.0))
-            unit = unit or max((_bound(abs(s)) or 0.0 for s in (program.row_low[i], program.row_high[i]))) / 10 or 1.0
-            body = scip.quicksum([linear, *(self._term(t, k, 1.0, 0) for t, k in terms)]) * (1 / unit)
+            smooth = (
+                mine & ~np.concatenate([program.integer, np.zeros(len(program.links), bool)])[a.col]
+            )
+            unit = float(
+                np.abs(a.value * self.unit[a.col])[smooth if smooth.any() else mine].max(
+                    initial=0.0
+                )
+            )
+            unit = (
+                unit
+                or max((_bound(abs(s)) or 0.0 for s in (program.row_low[i], program.row_high[i])))
+                / 10
+                or 1.0
+            )
+            body = scip.quicksum([linear, *(self._term(t, k, 1.0, 0) for t, k in terms)]) * (
+                1 / unit
+            )
             sides = _bound(program.row_low[i] / unit), _bound(program.row_high[i] / unit)
             if sides != (None, None):
                 model.addCons(scip.scip.ExprCons(body, lhs=sides[0], rhs=sides[1]))
@@ -83,9 +96,15 @@ class Translation:
             if isinstance(term, scip.Expr) and term.degree() <= 1:
                 summands.append(term)
             else:
-                key = () if group.shape.quadratic and group.shape.arity > 1 else tuple(group.index[:, k])
+                key = (
+                    ()
+                    if group.shape.quadratic and group.shape.arity > 1
+                    else tuple(group.index[:, k])
+                )
                 curved.setdefault(key, []).append(term)
-        coupled = {j for g, k in terms if g.shape.quadratic and g.shape.arity > 1 for j in g.index[:, k]}
+        coupled = {
+            j for g, k in terms if g.shape.quadratic and g.shape.arity > 1 for j in g.index[:, k]
+        }
         for key in [key for key in curved if len(key) == 1 and key[0] in coupled]:
             curved.setdefault((), []).extend(curved.pop(key))
         for parts in curved.values():
@@ -136,7 +155,9 @@ class Translation:
         self._equate(name, value, max(abs(bounds[0]), abs(bounds[1])))
         return name
 
-    def _apply(self, operation: str, args: list[Any], bounds: list[Any], result: Any, relaxable: bool) -> Any:
+    def _apply(
+        self, operation: str, args: list[Any], bounds: list[Any], result: Any, relaxable: bool
+    ) -> Any:
         if all(isinstance(a, float) for a in args):
             return float(POINTS[operation](*map(np.float64, args)))
         if operation == "add":
@@ -145,17 +166,27 @@ class Translation:
             return args[1] * args[0] + args[2]
         if operation == "mul":
             if any(isinstance(a, scip.Expr) and a.degree() > 3 for a in args):
-                args = [scip.scip.buildGenExprObj(a) for a in args]  # a product is not multiplied out
+                args = [
+                    scip.scip.buildGenExprObj(a) for a in args
+                ]  # a product is not multiplied out
             return args[0] * args[1]
         if operation == "pow":
             base = args[0]
             if isinstance(base, scip.Expr) and base.degree() <= 1 and len(base.terms) > 1:
-                name = self._variable(*bounds[0])  # keeps a shifted square from being multiplied out
+                name = self._variable(
+                    *bounds[0]
+                )  # keeps a shifted square from being multiplied out
                 self._equate(name, base, max(abs(bounds[0][0]), abs(bounds[0][1])))
                 base = name
-            return base * base if args[1] == 2 and isinstance(base, scip.Expr) and base.degree() <= 1 else scip.scip.buildGenExprObj(base) ** args[1]
+            return (
+                base * base
+                if args[1] == 2 and isinstance(base, scip.Expr) and base.degree() <= 1
+                else scip.scip.buildGenExprObj(base) ** args[1]
+            )
         if operation == "abs":
-            return self._max(args[0], -args[0], (2 * bounds[0][0], 2 * bounds[0][1]), result, relaxable)
+            return self._max(
+                args[0], -args[0], (2 * bounds[0][0], 2 * bounds[0][1]), result, relaxable
+            )
         if operation == "max":
             gap = bounds[0][0] - bounds[1][1], bounds[0][1] - bounds[1][0]
             return self._max(args[0], args[1], gap, result, relaxable)

@@ -130,18 +130,24 @@ def domains(survey: Survey, game: Game, variables: list[Any]) -> None:
         (game.cost, survey.cost, survey.cost_subject),
         (game.rows, survey.rows, survey.row_subject),
     ]
-    if (game.lb > game.ub).any() or not any(t.shape.partial for f, _, _ in functions for t in f.terms):
+    if (game.lb > game.ub).any() or not any(
+        t.shape.partial for f, _, _ in functions for t in f.terms
+    ):
         return
     low, high = implied_box(game)
     integer = np.concatenate([game.integer, np.zeros(len(game.links), bool)])
     region = LinearSet(game)
     for function, outline, subject in functions:
         for terms in function.terms:
-            while terms.shape.partial and (found := holes(terms, low, high, game.scale.size, integer)):
+            while terms.shape.partial and (
+                found := holes(terms, low, high, game.scale.size, integer)
+            ):
                 for hole in found:
                     x = region.point_with(hole.coordinates, hole.at)
                     if x is not None:
-                        raise _undefined(outline.roots[hole.row], subject(hole.row), hole, x, game, variables)
+                        raise _undefined(
+                            outline.roots[hole.row], subject(hole.row), hole, x, game, variables
+                        )
                 # The constraints exclude these points: look again within their true range.
                 suspects = np.unique(np.concatenate([hole.coordinates for hole in found]))
                 least, most = region.ranges(suspects)
@@ -161,7 +167,9 @@ def _undefined(
     inside = [j for j in inside if j in hole.coordinates] or inside
     where = " and ".join(f"{variables[j].name} = {x[j]:.6g}" for j in inside[:3])
     names = " and ".join(variables[j].name for j in inside[:3])
-    remedy = f"Bound {names or 'its variables'} to where the term is defined, or guard it with Expr_if."
+    remedy = (
+        f"Bound {names or 'its variables'} to where the term is defined, or guard it with Expr_if."
+    )
     if len(inside) == 1:
         (j,) = inside
         if x[j] == game.lb[j] or x[j] == game.ub[j]:

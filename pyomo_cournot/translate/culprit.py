@@ -23,7 +23,9 @@ def culprit(root: Any, values: dict[int, float] | None = None) -> Any:
     stack = [root]
     while stack:
         node = stack[-1]
-        args = node.args if hasattr(node, "is_expression_type") and node.is_expression_type() else None
+        args = (
+            node.args if hasattr(node, "is_expression_type") and node.is_expression_type() else None
+        )
         waiting = [arg for arg in args or () if id(arg) not in results]
         if waiting:
             stack += waiting

@@ -43,7 +43,11 @@ def fold(
     for key, batch in outline.batches.items():
         params = _values(batch.params).reshape(len(batch.rows), -1).T
         for pick in _alike(batch, column):
-            rows, weights, variables = batch.rows[pick], batch.weights[pick], batch.variables[:, pick]
+            rows, weights, variables = (
+                batch.rows[pick],
+                batch.weights[pick],
+                batch.variables[:, pick],
+            )
             folder = _Folder(column[variables], fixed[variables], links)
             try:
                 form = folder.run(key, batch.numbers[:, pick], params[:, pick])
@@ -51,7 +55,9 @@ def fold(
             except _RefusedError as error:
                 raise CournotError(f"{subject(rows[0])} {error}") from None
             constant += scatter(rows, weights * form.constant, count)
-            linear += [Entries(rows, folder.columns[k], weights * c) for k, c in form.linear.items()]
+            linear += [
+                Entries(rows, folder.columns[k], weights * c) for k, c in form.linear.items()
+            ]
     entries = Entries.join(linear).summed()
     return Function(constant, entries.where(entries.value != 0), merged(groups))
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyomo.core.base import Constraint, Suffix, Var
 from pyomo.core.base.block import BlockData
+from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cournot.algebra.arrays import Vector
@@ -14,7 +15,9 @@ from pyomo_cournot.errors import CournotError
 from pyomo_cournot.game.labels import Labelled
 
 
-def write(model: Any, variables: Sequence[Any], values: Vector, constraints: Sequence[Any], duals: Vector) -> None:
+def write(
+    model: Any, variables: Sequence[Any], values: Vector, constraints: Sequence[Any], duals: Vector
+) -> None:
     """Set the variables that are not fixed, and fill the model's `dual` Suffix if it imports."""
     before = [variable._value for variable in variables]
     suffix = model.component("dual")
@@ -39,6 +42,18 @@ def write(model: Any, variables: Sequence[Any], values: Vector, constraints: Seq
         raise
 
 
+def register(model: Any, status: Any, constraints: Sequence[Any], duals: Vector) -> None:
+    """Enter a loaded point in `model.solutions`, from where `pyomo solve` saves the values."""
+    solutions = getattr(model, "solutions", None)
+    if isinstance(solutions, ModelSolutions):
+        solution = ModelSolution()
+        solution._metadata["status"] = status
+        if model.component("dual") is not None:
+            pairs = zip(constraints, duals.tolist(), strict=False)
+            solution._entry["constraint"] = {id(c): (c, {"Dual": dual}) for c, dual in pairs}
+        solutions.solutions, solutions.index = [solution], 0
+
+
 def load_labelled(model: Any, values: Labelled, duals: Labelled) -> None:
     """Write a point that may come from another copy of the model."""
     if not isinstance(model, BlockData) or not model.is_constructed():
@@ -60,6 +75,10 @@ def _find(model: Any, labelled: Labelled, ctype: type) -> list[Any]:
     components = [model.find_component(name) for name in labelled.names]
     components = [c if getattr(c, "ctype", None) is ctype else None for c in components]
     return [
-        None if components[c] is None or index not in components[c].index_set() or (ctype is Constraint and index not in components[c]) else components[c][index]
+        None
+        if components[c] is None
+        or index not in components[c].index_set()
+        or (ctype is Constraint and index not in components[c])
+        else components[c][index]
         for c, index in zip(labelled.component.tolist(), labelled.indices, strict=True)
     ]

@@ -212,7 +212,9 @@ class Outline:
         batches = self.batches.values()
         rows = [np.tile(batch.rows, len(batch.variables)) for batch in batches]
         variables = [batch.variables.ravel() for batch in batches]
-        return np.concatenate([self.linear.row, *rows]), np.concatenate([self.linear.col, *variables])
+        return np.concatenate([self.linear.row, *rows]), np.concatenate(
+            [self.linear.col, *variables]
+        )
 
 
 class _UnreadableError(Exception):

@@ -20,7 +20,10 @@ def owners(survey: Survey, free: Mask, equality: Mask) -> Indices:
     `equality` says which constraints are equations.
     """
     markets, variables = len(survey.totals), survey.roster.variables
-    for outline, subject in ((survey.sales, survey.sales_subject), (survey.cost, survey.cost_subject)):
+    for outline, subject in (
+        (survey.sales, survey.sales_subject),
+        (survey.cost, survey.cost_subject),
+    ):
         row, variable = outline.uses()
         if (variable < markets).any():
             k = int(np.argmax(variable < markets))

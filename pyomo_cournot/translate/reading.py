@@ -63,7 +63,9 @@ class Reading:
         x = values(self.variables)
         if not self.sos:
             return x
-        return np.concatenate([x, sos.selectors_at(self.survey, values(self.survey.roster.variables))])
+        return np.concatenate(
+            [x, sos.selectors_at(self.survey, values(self.survey.roster.variables))]
+        )
 
     def point(self) -> Vector:
         """The values now in the model as x."""
@@ -119,7 +121,9 @@ class _Reader:
             lb=np.concatenate([lb, off]),
             ub=np.concatenate([ub, off + 1]),
             integer=np.concatenate([integer, off == 0]),
-            owner=np.concatenate([owner[self.free], sos.selector_owners(found, owner, self.column)]),
+            owner=np.concatenate(
+                [owner[self.free], sos.selector_owners(found, owner, self.column)]
+            ),
             links=self.links.function(totals),
             cost=cost,
             rows=rows.stacked(on_totals),
@@ -193,5 +197,8 @@ def _row_owners(game: Game) -> Indices:
     """By constraint, the one firm whose variables it uses, or -1."""
     uses = game.in_variables(game.rows.incidence())
     firm = game.owner[uses.col].astype(float)
-    first, last = scatter_min(uses.row, firm, len(game.rows)), scatter_max(uses.row, firm, len(game.rows))
+    first, last = (
+        scatter_min(uses.row, firm, len(game.rows)),
+        scatter_max(uses.row, firm, len(game.rows)),
+    )
     return np.where(first == last, last, -1).astype(np.intp)

@@ -22,16 +22,22 @@ from pyomo_cournot.translate.variables import values
 def point_values(reading: Reading, x: Vector) -> tuple[list[Any], Vector]:
     """The game's free variables and its totals, with their values at x."""
     totals = reading.game.expand(x)[reading.game.totals]
-    return reading.variables + reading.survey.totals, np.concatenate([x[: len(reading.variables)], totals]) + 0.0
+    return reading.variables + reading.survey.totals, np.concatenate(
+        [x[: len(reading.variables)], totals]
+    ) + 0.0
 
 
-def equilibrium(reading: Reading, outcome: Outcome, cross_check: CrossCheck | None = None) -> Equilibrium:
+def equilibrium(
+    reading: Reading, outcome: Outcome, cross_check: CrossCheck | None = None
+) -> Equilibrium:
     """The outcome under the labels of the model that was read."""
     with PauseGC(), np.errstate(all="ignore"):
         game, firms, markets = reading.game, reading.firms, reading.markets
         z = game.expand(outcome.x)
         variables, numbers = point_values(reading, outcome.x)
-        point = _labelled(variables + reading.fixed, np.concatenate([numbers, values(reading.fixed)]))
+        point = _labelled(
+            variables + reading.fixed, np.concatenate([numbers, values(reading.fixed)])
+        )
         prices, sold = game.prices(z).tolist(), (game.sales(z) + 0.0).tolist()
 
         def by_firm(figures: Vector) -> dict[Any, float]:
@@ -41,7 +47,9 @@ def equilibrium(reading: Reading, outcome: Outcome, cross_check: CrossCheck | No
         if markets is None:
             sales = dict(zip(firms, sold, strict=True))
         else:
-            sales = SparseSales(zip(map(reading.survey.pair_label, range(len(sold))), sold, strict=True))
+            sales = SparseSales(
+                zip(map(reading.survey.pair_label, range(len(sold))), sold, strict=True)
+            )
             sales.firms, sales.markets = firms, markets
         return Equilibrium(
             kind=outcome.kind,
@@ -103,7 +111,9 @@ def _notes(reading: Reading, outcome: Outcome) -> list[str]:
     if outcome.violated is not None:
         notes.append(_violated(reading, *outcome.violated))
     elif outcome.ending is not Ending.REACHED:
-        least = " This is the point of least regret that was met." * (outcome.ending is Ending.CYCLE)
+        least = " This is the point of least regret that was met." * (
+            outcome.ending is Ending.CYCLE
+        )
         notes.append(f"{outcome.ending.value[0].upper()}{outcome.ending.value[1:]}.{least}")
     unproved = (outcome.regret > outcome.threshold) & (outcome.gain <= outcome.threshold)
     if outcome.examined and unproved.any():

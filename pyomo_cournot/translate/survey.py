@@ -26,7 +26,16 @@ from pyomo_cournot.block import CournotBlock, join
 from pyomo_cournot.errors import CournotError
 from pyomo_cournot.translate.outline import Outline, Roster
 
-_HARMLESS = (Block, Constraint, SOSConstraint, Objective, Suffix, BuildAction, BuildCheck, ExternalFunction)
+_HARMLESS = (
+    Block,
+    Constraint,
+    SOSConstraint,
+    Objective,
+    Suffix,
+    BuildAction,
+    BuildCheck,
+    ExternalFunction,
+)
 _REMEDIES = {
     "Disjunction": "Apply a GDP transformation such as gdp.bigm first",
     "Disjunct": "Apply a GDP transformation such as gdp.bigm first",
@@ -34,7 +43,7 @@ _REMEDIES = {
     "Complementarity": "The firms' optimality conditions follow from the block: remove it",
     "Arc": "Apply network.expand_arcs first",
 }
-_WARNED: weakref.WeakSet[Any] = weakref.WeakSet()
+_WARNED: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
 
 
 def find_game(model: Any) -> CournotBlock:
@@ -91,7 +100,9 @@ class Survey:
         sales = _contents(block.sales)
         # A pair is the position of a firm times the number of markets, plus that of the market.
         self.pairs = [
-            k for k, sold in enumerate(sales) if not many or sold.__class__ not in (int, float) or sold
+            k
+            for k, sold in enumerate(sales)
+            if not many or sold.__class__ not in (int, float) or sold
         ]
         self.sales = Outline([sales[k] for k in self.pairs], roster, self.sales_subject)
         self.cost = Outline(_contents(block.cost), roster, self.cost_subject)
@@ -210,8 +221,8 @@ def _conditions(block: CournotBlock) -> tuple[list[Any], list[Any]]:
 
 
 def _warn_once(objective: Any) -> None:
-    if objective not in _WARNED and any(data.active for data in objective.values()):
-        _WARNED.add(objective)
+    if id(objective) not in _WARNED and any(data.active for data in objective.values()):
+        _WARNED[id(objective)] = objective
         warnings.warn(
             f"the Objective {objective.name} has no part in the game: each firm maximises its own "
             "profit. Deactivate it to silence this warning.",

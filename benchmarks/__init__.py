@@ -1,0 +1,1 @@
+"""Timings and long runs. Each module is a command: python -m benchmarks.<name> --help."""
