@@ -107,11 +107,11 @@ def _inside(system: System, bound: np.ndarray, hair: np.ndarray) -> np.ndarray:
 def _feasible_set(reading: Reading, system: System) -> tuple[Scratch, list[Any], list[Any]]:
     scratch = Scratch()
     hair = _MARGIN * reading.game.scale.size[: len(system.variables)]
-    lower, upper = _inside(system, system.lb, hair), _inside(system, system.ub, -hair)
+    floor, ceiling = _inside(system, system.lb, hair), _inside(system, system.ub, -hair)
     x = [
         scratch.variable(start, lb, ub) if free else start
         for start, lb, ub, free in zip(
-            system.start.tolist(), lower, upper, system.free, strict=True
+            system.start.tolist(), floor, ceiling, system.free, strict=True
         )
     ]
     for original, entry in zip(system.variables, x, strict=True):
