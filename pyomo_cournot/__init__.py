@@ -1,6 +1,7 @@
 """Nash-Cournot equilibria with nonconvex costs for Pyomo, with a proof of what was found."""
 
 from pyomo_cournot import solver  # noqa: F401  (registers cournot_prox)
+from pyomo_cournot.analysis.compare import Comparison, compare
 from pyomo_cournot.api import equilibria, verify
 from pyomo_cournot.block import CournotBlock
 from pyomo_cournot.crosscheck import cross_check
@@ -11,10 +12,12 @@ from pyomo_cournot.piecewise import piecewise_linear
 from pyomo_cournot.translate.kkt import mpec  # noqa: F401  (registers cournot.kkt)
 
 __all__ = [
+    "Comparison",
     "CournotBlock",
     "CournotError",
     "CrossCheck",
     "Equilibrium",
+    "compare",
     "cross_check",
     "equilibria",
     "piecewise_linear",
