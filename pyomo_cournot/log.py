@@ -6,6 +6,12 @@ from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.record import Iteration
 from pyomo_cournot.splitting.driver import Run
 from pyomo_cournot.splitting.prox import EXACT_ABOVE
+from pyomo_cournot.subsolvers.highs import ACTIVE_SET_LIMIT
+
+_WHY = {
+    "exact": f" (faster than HiGHS on a simple game of over {EXACT_ABOVE} variables)",
+    "interior": f" (faster than HiGHS on a separable QP of over {ACTIVE_SET_LIMIT} variables)",
+}
 
 
 def _count(number: int, noun: str) -> str:
@@ -30,8 +36,7 @@ def attach(run: Run, game: Game, version: str) -> None:
     def watch(record: Iteration) -> None:
         k = record.iteration
         if k == 1:
-            automatic = options.subsolver == "auto" and run.prox.name == "exact"
-            why = f" (a simple game of over {EXACT_ABOVE} variables needs no HiGHS)" * automatic
+            why = _WHY.get(run.prox.name, "") if options.subsolver == "auto" else ""
             print(f"subsolver {run.prox.name}{why}\n")
             print(f"{'iteration':>9}  {'residual':>9}  {'step':>9}  {'potential':>16}")
         if k <= 30 or k % 10 ** (len(str(k)) - 1) == 0:

@@ -13,6 +13,11 @@ from pyomo_cournot.tables import Page, Table
 if TYPE_CHECKING:
     from pyomo_cournot.game.equilibrium import Equilibrium
 
+_SUBSOLVERS = {
+    "highs": "HiGHS",
+    "exact": "the exact prox step",
+    "interior": "the interior-point prox step",
+}
 _MOST_ROWS, _MOST_DEVIATIONS = 8, 3
 
 
@@ -73,7 +78,7 @@ def _verdict(eq: Equilibrium) -> str:
 def _effort(eq: Equilibrium) -> str:
     line = f"Residual {eq.residual:.2g}"
     if eq.subsolver:
-        solver = "HiGHS" if eq.subsolver == "highs" else "the exact prox step"
+        solver = _SUBSOLVERS[eq.subsolver]
         line += f" after {eq.iterations:,} iteration{'s' * (eq.iterations != 1)} with {solver}"
     if eq._radius is not None:
         line += f"; gains are for moves of at most {eq._radius:g}"

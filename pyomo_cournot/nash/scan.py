@@ -13,8 +13,8 @@ from pyomo_cournot.algebra.arrays import Indices, Vector, scatter
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.splitting.pieces import Held
 
-_POINTS, _FINER = 33, 7
-_CHUNK = 8192  # variables at a time, which keeps the arrays in the cache
+_POINTS, _FINER = 33, 5
+_CHUNK = 1024  # variables at a time, which keeps the arrays in the cache
 
 
 def scan(whole: Game, fallback: Vector) -> Vector | None:
@@ -38,6 +38,10 @@ def scan(whole: Game, fallback: Vector) -> Vector | None:
     ):
         return None
     return _Scan(game, fallback).run()
+
+
+def _chunks(count: int) -> list[slice]:
+    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
 
 
 class _Scan:
@@ -74,35 +78,31 @@ class _Scan:
         grid = self.low[:, None] + spacing[:, None] * np.arange(_POINTS)
         grid[:, -1] = self.high
         sellers = n / len(self.game.price)
+        cost = self._costs(grid)
+        x, totals = self._clear(grid, cost, None, 4e-3)
         # The more sellers, the less a wrong well is forgiven, and the finer the grid has to be.
-        for level in range(int(np.log(max(sellers, 1)) / np.log(9)), -1, -1):
+        levels = int(np.log(max(sellers, 1)) / np.log(16))
+        for level in range(levels):
+            offsets = spacing[:, None, None] * np.linspace(-2, 2, _FINER) / 3 ** (level + 1)
+            grid = (self._wells(grid, cost, totals)[:, :, None] + offsets).reshape(n, -1)
+            np.clip(grid, self.low[:, None], self.high[:, None], out=grid)
             cost = self._costs(grid)
-            x, totals = self._clear(grid, cost)
-            if level:
-                wells = self._wells(grid, cost, totals)
-                offsets = spacing[:, None, None] * np.linspace(-0.75, 0.75, _FINER)
-                grid = np.clip(
-                    (wells[:, :, None] + offsets).reshape(n, -1),
-                    self.low[:, None],
-                    self.high[:, None],
-                )
-                spacing = spacing / 4
+            if level >= min(2, levels - 1):
+                x, totals = self._clear(grid, cost, totals, 0.02 / sellers)
         return x
 
     def _costs(self, grid: Vector) -> Vector:
         cost = self.linear[:, None] * grid
         for terms in self.game.cost.terms:
-            repeats = np.bincount(terms.index[0]).max() > 1
-            for start in range(0, len(terms.row), _CHUNK):
-                some = terms.where(slice(start, start + _CHUNK))
-                values = (
-                    some.weight[:, None]
-                    * some.shape.value.run([grid[some.index[0]]], some.params[:, :, None])[0]
-                )
-                if repeats:
-                    np.add.at(cost, some.index[0], values)
+            (index,) = terms.index
+            one_each = len(index) == len(grid) and (index == np.arange(len(grid))).all()
+            for some in _chunks(len(index)):
+                at = grid[some] if one_each else grid[index[some]]
+                (values,) = terms.shape.value.run([at], terms.params[:, some, None])
+                if one_each:
+                    cost[some] += terms.weight[some, None] * values
                 else:
-                    cost[some.index[0]] += values
+                    np.add.at(cost, index[some], terms.weight[some, None] * values)
         cost[cost != cost] = np.inf
         return cost
 
@@ -117,8 +117,7 @@ class _Scan:
         """The best grid point of these variables."""
         linear, square = self._coefficients(totals, which)
         chosen = np.empty(len(which))
-        for start in range(0, len(which), _CHUNK):
-            some = slice(start, start + _CHUNK)
+        for some in _chunks(len(which)):
             rows = some if len(which) == len(grid) else which[some]
             points = grid[rows]
             loss = square[some, None] * points
@@ -128,16 +127,22 @@ class _Scan:
             chosen[some] = points[np.arange(len(points)), loss.argmin(1)]
         return chosen
 
-    def _clear(self, grid: Vector, cost: Vector) -> tuple[Vector, Vector]:
+    def _clear(
+        self, grid: Vector, cost: Vector, guess: Vector | None, precision: float
+    ) -> tuple[Vector, Vector]:
         """The choices that add up to the totals at which they are made, and those totals."""
         markets, market, coef = len(self.game.price), self.market, self.coef
-        ends = grid.min(1), grid.max(1)
+        half = grid.shape[1] // 2  # each half of a row is in rising order
+        ends = np.minimum(grid[:, 0], grid[:, half]), np.maximum(grid[:, half - 1], grid[:, -1])
         most, least = np.where(coef > 0, ends[1], ends[0]), np.where(coef > 0, ends[0], ends[1])
         base = self.game.links.constant[:markets] + scatter(market, coef * least, markets)
         below, above = base.copy(), base + scatter(market, coef * (most - least), markets)
         torn = np.arange(len(grid))
-        for _ in range(40):
+        for step in range(40):
             totals = (below + above) / 2
+            if guess is not None and step < 2:  # bracket the last answer first
+                near = guess * (0.995, 1.005)[step]
+                totals = np.where((below < near) & (near < above), near, totals)
             chosen, where = self._choose(grid, cost, totals, torn), market[torn]
             extra = scatter(where, coef[torn] * (chosen - least[torn]), markets)
             glut = base + extra > totals
@@ -147,10 +152,7 @@ class _Scan:
             most[torn] = np.where(glut[where] | settled, chosen, most[torn])
             least[torn] = np.where(glut[where] & ~settled, least[torn], chosen)
             torn = torn[most[torn] != least[torn]]
-            if (
-                np.bincount(market[torn]).max(initial=0) <= 1
-                and (above - below <= 1e-2 * np.abs(totals)).all()
-            ):
+            if (above - below <= precision * np.abs(totals)).all():
                 break
         # Firms torn between two outputs are admitted in order until the total is met.
         torn = torn[np.argsort(market[torn], kind="stable")]
@@ -164,11 +166,10 @@ class _Scan:
     def _wells(self, grid: Vector, cost: Vector, totals: Vector) -> Vector:
         """Each variable's two lowest local minima on the grid."""
         wells = np.empty((len(grid), 2))
-        for start in range(0, len(grid), _CHUNK):
-            some = slice(start, start + _CHUNK)
-            linear, square = self._coefficients(totals, some)
+        linear, square = self._coefficients(totals, slice(None))
+        for some in _chunks(len(grid)):
             points = grid[some]
-            loss = (square[:, None] * points + linear[:, None]) * points + cost[some]
+            loss = (square[some, None] * points + linear[some, None]) * points + cost[some]
             rows, first = np.arange(len(points)), loss.argmin(1)
             if points.shape[1] == _POINTS:
                 other = np.zeros(loss.shape, bool)

@@ -36,7 +36,7 @@ def metric(point: Point, prox: Prox, _: float | None) -> Iterator[tuple[Point, f
         else:
             damping = max(damping / 10 if damping > _FLOOR else 0.0, least_damping)
 
-        if after.residual > max(point.tol, 0.05 * point.residual) and after.residual < 0.5 + idle:
+        if after.residual > max(point.tol, 0.02 * point.residual) and after.residual < 0.5 + idle:
             after = _finish(after, penalty, min(best, after.residual), insist=idle >= 10)
         best, idle = (after.residual, 0) if after.residual < 0.9 * best else (best, idle + 1)
         if idle % 15 == 14 and not point.game.has_potential:
@@ -71,7 +71,7 @@ def _backtrack(point: Point, d: Vector, y: Vector, penalty: Vector) -> tuple[Poi
 
 def _finish(point: Point, penalty: Vector, to_beat: float, insist: bool) -> Point:
     """Newton's point if it is much nearer to stationary and, unless we insist, downhill."""
-    found = newton(point, steps=12 if insist else 4)
+    found = newton(point, steps=15 if insist else 10)
     if found.residual > 0.5 * to_beat:
         return point
     rise, noise = _merit_rise(point, found, penalty)

@@ -9,8 +9,8 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, renumber, scatter_max
 from pyomo_cournot.splitting.point import Point
+from pyomo_cournot.subsolvers.factor import factorise
 from pyomo_cournot.subsolvers.qp import with_links
-from pyomo_cournot.subsolvers.refine import factorise
 
 _REGULARISATION = 1e-10  # tied plants and redundant constraints make the system singular
 
@@ -67,7 +67,9 @@ def linearise(
         place[inner.row], place[inner.col], inner.value * unit[inner.row] * unit[inner.col]
     )
     shift = np.where(np.arange(total) < width, _REGULARISATION, -_REGULARISATION)[unknown]
-    factors = factorise(Entries.join([inner, Entries.diagonal(shift)]), size)
+    factors = factorise(
+        Entries.join([inner, Entries.diagonal(shift)]), size, int(unknown[:width].sum())
+    )
 
     def solve(force: Vector, given: Vector, change: Vector) -> tuple[Vector, Vector]:
         found = np.zeros(total)
@@ -85,10 +87,9 @@ def linearise(
 
 def newton(point: Point, steps: int, first: ActiveSet | None = None, patience: int = 2) -> Point:
     """The point of least residual within so many steps, of which the first may have its active set given."""
-    game, best, idle = point.game, point, 0
+    game, best, idle, changes = point.game, point, 0, np.inf
+    variables, rows = first or active_set(point)
     for _ in range(steps):
-        variables, rows = first or active_set(point)
-        first = None
         solve = linearise(point, variables != 0, rows != 0)
         to_bound = np.where(variables < 0, game.lb, game.ub) - point.x
         to_side = np.where(rows < 0, game.row_low, game.row_high) - point.values
@@ -99,10 +100,16 @@ def newton(point: Point, steps: int, first: ActiveSet | None = None, patience: i
         if not (np.isfinite(d).all() and np.isfinite(y).all()):
             break
         after = point.step(d, y)
+        crossed = np.sign(point.x + d[: game.size] - after.x) * (variables == 0)
         if not np.isfinite(after.gradient).all():  # such as a price that is undefined at zero
-            after = point.step(0.9 * (after.x - point.x), y)
-        point = after
-        best, idle = (point, 0) if point.residual < best.residual else (best, idle + 1)
+            after, crossed = point.step(0.9 * (after.x - point.x), y), 0 * crossed
+        point, before = after, variables
+        variables, rows = active_set(point)
+        variables = np.where(crossed != 0, crossed, variables)
+        # The residual may rise while the active set settles, so that counts as progress too.
+        last, changes = changes, (variables != before).sum()
+        idle = 0 if point.residual < best.residual or 0 < changes < last else idle + 1
+        best = min(best, point, key=lambda p: p.residual)
         if best.residual <= 1e-3 * point.tol or idle >= patience:
             break
     return best

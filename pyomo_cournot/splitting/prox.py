@@ -13,6 +13,7 @@ from pyomo_cournot.game.game import Game
 from pyomo_cournot.splitting.point import Point
 from pyomo_cournot.subsolvers.exact import obstacle, solve_exactly
 from pyomo_cournot.subsolvers.highs import ACTIVE_SET_LIMIT, solve_arrays
+from pyomo_cournot.subsolvers.interior import applies, solve_interior
 from pyomo_cournot.subsolvers.qp import QP, Answer, with_links
 from pyomo_cournot.subsolvers.refine import refine
 
@@ -34,6 +35,7 @@ class Prox:
     def __init__(self, subsolver: str, deadline: float) -> None:
         self.wanted, self.deadline = subsolver, deadline
         self.name = "highs"
+        self._asked = False  # whether HiGHS has had a part
         self._unit: Vector | None = None
         self._last: Vector | None = None
 
@@ -91,23 +93,17 @@ class Prox:
         scaled, self._rows = qp.scaled(self._unit, self._money, self._rows)
         tolerance = _USABLE * max(1.0, float(np.abs(scaled.gradient).max(initial=0.0)))
         error = np.inf
-        if self._last is not None and point.game.width > ACTIVE_SET_LIMIT:
-            # The last step's active set is usually right, and then one sparse solve does.
-            warm = Answer(np.zeros(len(qp.gradient)), self._last)
-            answer, error = refine(scaled, warm, self.deadline, most_solves=25)
-        if error > tolerance:
-            tame = (
-                max(
-                    np.abs(part).max(initial=0.0)
-                    for part in (scaled.gradient, scaled.hessian.value, scaled.matrix.value)
-                )
-                < _LARGEST
-            )
-            guess = self._highs(scaled, self.deadline - time.monotonic()) if tame else None
-            if guess is not None and not scaled.error(guess) < 1.0:
-                guess = None
+        if self.wanted != "highs" and point.game.width > ACTIVE_SET_LIMIT and applies(scaled):
+            guess: Answer | None = solve_interior(scaled, self._last, self.deadline)
+            answer, error = refine(scaled, guess, self.deadline, most_solves=10)
+            self.name = self.name if self._asked else "interior"
+        if not error <= tolerance:
+            numbers = np.concatenate([scaled.gradient, scaled.hessian.value, scaled.matrix.value])
+            guess, self.name, self._asked = None, "highs", True
+            if np.abs(numbers).max() < _LARGEST:
+                guess = self._highs(scaled, self.deadline - time.monotonic())
             answer, error = refine(scaled, guess, self.deadline)
-        if error > tolerance:
+        if not error <= tolerance:
             return None
         self._last = answer.y
         d = np.where(answer.d == scaled.low, qp.low, answer.d * self._unit)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import highspy
 import numpy as np
 
@@ -13,21 +11,30 @@ from pyomo_cournot.subsolvers.qp import QP, Answer
 ACTIVE_SET_LIMIT = 700
 
 
-def settings(qp: QP, seconds: float) -> dict[str, Any]:
-    """HiGHS's options for this QP."""
-    return {
+class SilentHighs(highspy.Highs):
+    """highspy's constructor enables callbacks, which prints a banner unless output is off by then."""
+
+    def enableCallbacks(self) -> None:
+        self.setOptionValue("output_flag", False)
+        super().enableCallbacks()
+
+
+def configure(highs: highspy.Highs, qp: QP, seconds: float) -> None:
+    """Set HiGHS's options for its next run on this QP."""
+    options = {
         "output_flag": False,
-        "time_limit": max(min(seconds, 1e9), 1e-3),
+        "time_limit": highs.getRunTime() + max(min(seconds, 1e9), 1e-3),  # its clock runs on
         "qp_regularization_value": 0.0,  # the default biases the answer by up to 1e-4
         "qp_iteration_limit": 200 + 10 * (len(qp.gradient) + len(qp.row_low)),  # it can cycle
     }
+    for name, value in options.items():
+        highs.setOptionValue(name, value)
 
 
 def load(qp: QP, seconds: float) -> highspy.Highs:
     """A silent HiGHS that holds this problem."""
-    highs = highspy.Highs()
-    for name, value in settings(qp, seconds).items():
-        highs.setOptionValue(name, value)
+    highs = SilentHighs()
+    configure(highs, qp, seconds)
     size, rows = len(qp.gradient), len(qp.row_low)
     a = qp.matrix.matrix(rows, size)
     h = qp.hessian.where((qp.hessian.row >= qp.hessian.col) & (qp.hessian.value != 0)).matrix(
@@ -47,6 +54,11 @@ def solve_arrays(qp: QP, seconds: float) -> Answer | None:
     highs = load(qp, seconds)
     if len(qp.gradient) > ACTIVE_SET_LIMIT:
         highs.setOptionValue("solver", "hipo")
+    return run(highs)
+
+
+def run(highs: highspy.Highs) -> Answer | None:
+    """HiGHS's optimum, with the duals' sign turned to ours; None if it reports none."""
     highs.run()
     if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
         return None

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import highspy
 import numpy as np
-from pyomo.contrib.solver.common.results import TerminationCondition
 from pyomo.contrib.solver.solvers.highs import Highs
 from pyomo.core.base import ConcreteModel, Constraint, Objective, Param, Var
 from pyomo.core.expr import (
@@ -14,14 +14,27 @@ from pyomo.core.expr import (
     ProductExpression,
     SumExpression,
 )
-from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cournot.algebra.arrays import Mask, Vector
-from pyomo_cournot.subsolvers.highs import settings
-from pyomo_cournot.subsolvers.lock import CAPTURE_LOCK
+from pyomo_cournot.subsolvers.highs import SilentHighs, configure, run
 from pyomo_cournot.subsolvers.qp import QP, Answer
 
 _NO_BOUND = 1e30  # HiGHS reads anything from 1e20 up as infinite; a Param must be finite
+
+
+class _Persistent(Highs):
+    """Pyomo's persistent interface, on a HiGHS that is silent from the start.
+
+    Its own `solve` is not used. That captures the whole process's output, which takes longer than
+    a small QP and disturbs other threads, and it marks the user's variables as stale.
+    """
+
+    def __init__(self, m: Any, highs: highspy.Highs) -> None:
+        super().__init__()
+        self._model, self._solver_model = m, highs
+        self.add_variables(list(m.d.values()))
+        self.add_constraints(list(m.rows.values()))
+        self.set_objective(m.objective)
 
 
 class PyomoQP:
@@ -36,41 +49,24 @@ class PyomoQP:
         upper = qp.hessian.where(qp.hessian.row <= qp.hessian.col).summed()
         qp = qp._replace(hessian=upper, matrix=qp.matrix.summed())
         if self._outgrown(qp):
-            self._build(qp)
-        for param, value in zip(self._params, self._numbers(qp).tolist(), strict=True):
-            param._value = value
-        options = settings(qp, seconds)
-        with CAPTURE_LOCK:
-            # HiGHS's clock runs on over re-solves, and Pyomo would mark the user's variables stale.
-            options["time_limit"] += self._spent
-            stale = dict(vars(StaleFlagManager))
-            try:
-                results = self._solver.solve(self._model, solver_options=options)
-            finally:
-                vars(StaleFlagManager).update(stale)
-        self._spent = results.timing_info.highs_time
-        if results.termination_condition != TerminationCondition.convergenceCriteriaSatisfied:
+            self._built, self._highs = qp, SilentHighs()
+            configure(self._highs, qp, seconds)
+            self._solver = _Persistent(self._model(qp), self._highs)
+        else:
+            for param, value in zip(self._params, self._numbers(qp).tolist(), strict=True):
+                param._value = value
+            self._solver.update_parameters()
+            configure(self._highs, qp, seconds)
+        answer = run(self._highs)
+        if answer is None:
             return None
-        primal = results.solution_loader.get_vars(self._d)
-        dual = results.solution_loader.get_duals(self._rows) if self._rows else {}
         y = np.zeros(len(qp.row_low))
-        y[self._filled] = [-dual[row] for row in self._rows]
-        return Answer(np.array([primal[d] for d in self._d]), y)
+        y[self._filled] = answer.y
+        return Answer(answer.d, y)
 
     def _outgrown(self, qp: QP) -> bool:
         old = self._built
-        if (
-            old is None
-            or len(old.row_low) != len(qp.row_low)
-            or not all(
-                np.array_equal(a, b)
-                for a, b in zip(
-                    (*old.hessian[:2], *old.matrix[:2]),
-                    (*qp.hessian[:2], *qp.matrix[:2]),
-                    strict=True,
-                )
-            )
-        ):
+        if old is None or not all(map(np.array_equal, _pattern(old), _pattern(qp))):
             self._moving = np.zeros(len(qp.matrix.value), bool)
             return True
         changed = (old.matrix.value != qp.matrix.value) & ~self._moving
@@ -89,9 +85,9 @@ class PyomoQP:
             ]
         )
 
-    def _build(self, qp: QP) -> None:
+    def _model(self, qp: QP) -> Any:
         size, rows, numbers = len(qp.gradient), len(qp.row_low), self._numbers(qp).tolist()
-        m = self._model = ConcreteModel("prox step")
+        m = ConcreteModel("prox step")
         m.data = Param(range(len(numbers)), mutable=True, initialize=numbers)
         self._params: list[Any] = list(m.data.values())
         supply = iter(self._params)
@@ -99,7 +95,7 @@ class PyomoQP:
             [next(supply) for _ in range(count)] for count in (size, size, rows, rows, size)
         )
         m.d = Var(range(size))
-        d = self._d = list(m.d.values())
+        d = list(m.d.values())
         for variable, least, most in zip(d, low, high, strict=True):
             variable.bounds = least, most
         summands = [MonomialTermExpression(pair) for pair in zip(gradient, d, strict=True)]
@@ -108,20 +104,16 @@ class PyomoQP:
         m.objective = Objective(expr=SumExpression(summands))
 
         bodies: dict[int, list[Any]] = {}
-        for i, j, value, moving in zip(
-            *(part.tolist() for part in (*qp.matrix, self._moving)), strict=True
-        ):
+        entries = (part.tolist() for part in (*qp.matrix, self._moving))
+        for i, j, value, moving in zip(*entries, strict=True):
             term = MonomialTermExpression((next(supply) if moving else value, d[j]))
             bodies.setdefault(i, []).append(term)
         self._filled = list(bodies)
         m.rows = Constraint(self._filled)
         for i, body in bodies.items():
             m.rows[i] = (row_low[i], LinearExpression(body), row_high[i])
-        self._rows = [m.rows[i] for i in self._filled]
+        return m
 
-        self._solver = Highs()
-        config = self._solver.config
-        config.load_solutions = config.raise_exception_on_nonoptimal_result = False
-        for check in config.auto_updates:
-            config.auto_updates[check] = check == "update_parameters"
-        self._built, self._spent = qp, 0.0
+
+def _pattern(qp: QP) -> list[Any]:
+    return [len(qp.row_low), *qp.hessian[:2], *qp.matrix[:2]]

@@ -9,6 +9,8 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Entries, Vector, scatter_max
 from pyomo_cournot.game.game import Game
 
+PRECISION = 1e-13  # sought of a scaled QP's answer
+
 
 class Answer(NamedTuple):
     """A QP's minimiser and the multipliers of its rows, positive at an upper bound."""

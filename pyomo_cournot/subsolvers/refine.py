@@ -11,64 +11,12 @@ import time
 from collections.abc import Callable
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.sparse.linalg import splu
 
 from pyomo_cournot.algebra.arrays import Entries, Vector, renumber
-from pyomo_cournot.subsolvers.qp import QP, Answer
+from pyomo_cournot.subsolvers.factor import factorise
+from pyomo_cournot.subsolvers.qp import PRECISION, QP, Answer
 
-PRECISION = 1e-13
-_DENSE_LIMIT = 120
 _STIFFEST = 1e7
-
-
-def factorise(
-    matrix: Entries, size: int, quasidefinite: bool = False
-) -> Callable[[Vector], Vector]:
-    """A solver for this square system. It returns NaN if the system is singular."""
-    if size == 0 or not np.isfinite(matrix.value).all():
-        return lambda b: b * np.nan
-    if size <= _DENSE_LIMIT:
-        lu, pivots, singular = lapack.dgetrf(matrix.dense(size, size))
-        return lambda b: b * np.nan if singular else lapack.dgetrs(lu, pivots, b)[0]
-    # A total's row is dense. It is eliminated last, which the orderings take long to find out.
-    count = np.bincount(matrix.row, minlength=size)
-    dense = count > max(200, size / 50)
-    if dense.any() and dense.sum() <= 60:
-        return _bordered(matrix, dense, quasidefinite)
-    try:
-        return splu(
-            matrix.matrix(size, size),
-            permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0 if quasidefinite else 1e-3,
-            options={"SymmetricMode": True},
-        ).solve
-    except RuntimeError:
-        return lambda b: b * np.nan
-
-
-def _bordered(matrix: Entries, dense: Vector, quasidefinite: bool) -> Callable[[Vector], Vector]:
-    """Factorise without the dense rows and columns, and bring them back by a Schur complement."""
-    place = np.where(dense, renumber(dense), renumber(~dense))
-    sizes = {False: int((~dense).sum()), True: int(dense.sum())}
-
-    def block(row: bool, col: bool) -> Entries:
-        part = matrix.where((dense[matrix.row] == row) & (dense[matrix.col] == col))
-        return Entries(place[part.row], place[part.col], part.value)
-
-    inner = factorise(block(False, False), sizes[False], quasidefinite)
-    right = inner(block(False, True).dense(sizes[False], sizes[True]))
-    bottom = block(True, False).matrix(sizes[True], sizes[False])
-    schur = block(True, True).dense(sizes[True], sizes[True]) - bottom @ right
-    lu, pivots, singular = lapack.dgetrf(schur)
-
-    def solve(b: Vector) -> Vector:
-        x, first = np.empty_like(b), inner(b[~dense])
-        x[dense] = np.nan if singular else lapack.dgetrs(lu, pivots, b[dense] - bottom @ first)[0]
-        x[~dense] = first - right @ x[dense]
-        return x
-
-    return solve
 
 
 def refine(
@@ -76,11 +24,12 @@ def refine(
 ) -> tuple[Answer, float]:
     """The best answer reached from `start`, and its error."""
     size, rows = len(qp.gradient), len(qp.row_low)
+    start = start if start and qp.error(start) < 1.0 else None
     best = start or Answer(np.zeros(size), np.zeros(rows))
     best = best._replace(d=np.clip(best.d, qp.low, qp.high))
     least = qp.error(best)
     goal = PRECISION * max(1.0, float(np.abs(qp.gradient).max(initial=0.0)))
-    if least <= goal:
+    if least <= max(goal, 1e-8 * np.abs(best.d).max()):
         return _snapped(qp, best), least
 
     # Bounds are treated as further rows.
@@ -145,7 +94,7 @@ def _newton(qp: QP, active: Vector, stiffness: float) -> Callable[[Vector], Vect
     count = int(on.sum())
     diagonal = np.concatenate([stiffness * active[:size] + 1e-9, np.full(count, -1 / stiffness)])
     matrix = Entries.join([qp.hessian, a, a.transposed(), Entries.diagonal(diagonal)])
-    solve = factorise(matrix, size + count, quasidefinite=True)
+    solve = factorise(matrix, size + count, size)
 
     def step(b: Vector) -> Vector:
         b = np.concatenate([b, np.zeros(count)])

@@ -205,7 +205,7 @@ class Outline:
 
     def unedited(self) -> bool:
         """Whether every named Expression inside still holds what it held."""
-        return all(map(is_, [named.args[0] for named in self._named], self._contents))
+        return all(map(is_, [named._arg for named in self._named], self._contents))
 
     def uses(self) -> tuple[Any, Any]:
         """Every (row, variable) in the expressions, as two arrays."""

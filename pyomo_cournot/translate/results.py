@@ -16,7 +16,7 @@ from pyomo_cournot.game.opinion import CrossCheck
 from pyomo_cournot.game.record import Kind
 from pyomo_cournot.nash.verdict import Ending, Outcome
 from pyomo_cournot.translate.reading import Reading
-from pyomo_cournot.translate.variables import values
+from pyomo_cournot.translate.variables import distinct, values
 
 
 def point_values(reading: Reading, x: Vector) -> tuple[list[Any], Vector]:
@@ -78,8 +78,7 @@ def equilibrium(
 
 
 def _labelled(items: Sequence[Any], numbers: Vector) -> Labelled:
-    parents = np.array([id(item._component()) for item in items], np.int64)
-    _, first, component = np.unique(parents, return_index=True, return_inverse=True)
+    first, component = distinct([item._component for item in items])
     names = [items[k].parent_component().name for k in first]
     return Labelled(names, component, [item._index for item in items], numbers, index_repr)
 

@@ -76,7 +76,7 @@ def find_game(model: Any) -> CournotBlock:
 
 def _contents(component: Any) -> list[Any]:
     entries = component._data.values() if component.is_indexed() else [component]
-    return [entry.args[0] for entry in entries]
+    return [entry._arg for entry in entries]
 
 
 def _same(a: list[Any], b: list[Any]) -> bool:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Mask, Vector
+from pyomo_cournot.algebra.arrays import Indices, Mask, Vector
 from pyomo_cournot.errors import CournotError
 from pyomo_cournot.translate.fold import number
 
@@ -17,6 +17,8 @@ INFINITY = 1e20  # as in HiGHS and SCIP, a bound this large is no bound
 def numbers(items: Sequence[Any], absent: float) -> Vector:
     """Numbers and constant Pyomo expressions as an array, with `absent` for None."""
     plain = (float, int)
+    if set(map(type, items)) <= {float, int}:
+        return np.array(items, float)
     found = [
         item if item.__class__ in plain else absent if item is None else number(item)
         for item in items
@@ -35,6 +37,14 @@ def values(variables: Sequence[Any]) -> Vector:
     return numbers([v._value for v in variables], np.nan)
 
 
+def distinct(objects: Sequence[Any]) -> tuple[Indices, Indices]:
+    """Where each distinct object first comes, and for every object which of those it is."""
+    keys = np.fromiter(map(id, objects), np.int64, len(objects))
+    starts = np.flatnonzero(np.diff(keys, prepend=0))  # they come in long runs
+    _, first, which = np.unique(keys[starts], return_index=True, return_inverse=True)
+    return starts[first], np.repeat(which, np.diff(starts, append=len(keys)))
+
+
 def strategy_bounds(variables: Sequence[Any]) -> tuple[Vector, Vector, Mask]:
     """The lower and upper bounds, domains included, and which variables are integer."""
     lb = limits([v._lb for v in variables], -np.inf)
@@ -46,8 +56,7 @@ def strategy_bounds(variables: Sequence[Any]) -> tuple[Vector, Vector, Mask]:
             f"the bounds of {variables[k].name} are ({lb[k]}, {ub[k]}): data are missing, NaN or "
             "infinite on the wrong side. Give numbers, or None for no bound."
         )
-    domains = np.array([id(v._domain) for v in variables], np.int64)
-    _, first, which = np.unique(domains, return_index=True, return_inverse=True)
+    first, which = distinct([v._domain for v in variables])
     low, high, step = np.array([_interval(variables[k]) for k in first]).reshape(-1, 3)[which].T
     return np.maximum(lb, low), np.minimum(ub, high), step == 1
 
