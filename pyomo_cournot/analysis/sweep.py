@@ -1,0 +1,202 @@
+"""`sweep`: one game for each scenario, in this process or on an executor."""
+
+from __future__ import annotations
+
+import pickle
+import traceback
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import Executor, ProcessPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+from pyomo.opt import check_optimal_termination
+
+from pyomo_cournot.analysis.figures import MOST_ROWS, Shown
+from pyomo_cournot.analysis.workers import run_all
+from pyomo_cournot.errors import CournotError, shorten
+from pyomo_cournot.game.equilibrium import Equilibrium
+from pyomo_cournot.options import parse
+from pyomo_cournot.solver import CournotSolver
+from pyomo_cournot.tables import Page, Table, cell, frame
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_INTERRUPTED = "KeyboardInterrupt: the sweep was interrupted before this scenario finished"
+_Answer = tuple[Equilibrium | None, str | None, str | None]
+
+
+@dataclass(frozen=True, repr=False)
+class ScenarioOutcome(Shown):
+    """What became of one scenario.
+
+    Attributes:
+        scenario: the keywords that `build` was given.
+        equilibrium: the solver's point, or None if there is none.
+        error: None if the target was reached, and otherwise the exception or the solver's message.
+        traceback: where the exception was raised.
+    """
+
+    scenario: dict[str, Any]
+    equilibrium: Equilibrium | None
+    error: str | None
+    traceback: str | None = None
+
+    def to_frame(self) -> pd.DataFrame:
+        """Its rows of `Sweep.to_frame`."""
+        return Sweep((self,)).to_frame()
+
+    def __repr__(self) -> str:
+        found = self.equilibrium.kind if self.equilibrium else shorten(self.error)
+        return f"<ScenarioOutcome {shorten(self.scenario)}: {found}>"
+
+    def _page(self) -> Page:
+        return Sweep((self,))._page()
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep(Shown, Sequence[ScenarioOutcome]):
+    """A sequence of outcomes in the order of the scenarios. `interrupted` tells of a Ctrl-C."""
+
+    outcomes: tuple[ScenarioOutcome, ...]
+    interrupted: bool = False
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    def __getitem__(self, index: Any) -> Any:
+        found = self.outcomes[index]
+        return Sweep(found, self.interrupted) if isinstance(index, slice) else found
+
+    def to_frame(self) -> pd.DataFrame:
+        """Each scenario's number, its keywords, and the rows of `Equilibrium.to_frame`.
+
+        A keyword with the name of another column gets the prefix `scenario_`.
+        """
+        figures = ("firm", "market", "sales", "price", "profit", "regret")
+        taken, records = ("scenario", *figures, "kind", "error"), []
+        for number, outcome in enumerate(self):
+            eq = outcome.equilibrium
+            head = {"scenario": number} | {
+                f"scenario_{key}" if key in taken else key: value
+                for key, value in outcome.scenario.items()
+            }
+            tail = {"kind": eq and str(eq.kind), "error": outcome.error}
+            rows = eq.to_frame().to_dict("records") if eq else [{}]
+            records += [head | row | tail for row in rows]
+        table = frame(records)
+        return table[sorted(table, key=lambda name: taken.index(name) if name in taken else 0)]
+
+    def __repr__(self) -> str:
+        failed = sum(outcome.error is not None for outcome in self)
+        return f"<Sweep: {len(self)} scenarios, {failed} with an error>"
+
+    def _page(self) -> Page:
+        rows = [_row(number, outcome) for number, outcome in enumerate(self[: 2 * MOST_ROWS])]
+        errors = [f"Scenario {k}: {shorten(o.error, 180)}" for k, o in enumerate(self) if o.error]
+        head = f"{len(self) - len(errors):,} of {len(self):,} scenarios reached their target."
+        table = Table(("scenario", "kind", "price", "total sales"), rows, count=len(self))
+        more = [f"{len(errors) - 3:,} more have an error."] if len(errors) > 3 else []
+        return Page([head, table, "\n".join(errors[:3] + more)])
+
+
+def _row(number: int, outcome: ScenarioOutcome) -> tuple[Any, ...]:
+    keywords = ", ".join(f"{key}={cell(value)}" for key, value in outcome.scenario.items())
+    label, eq = shorten(f"{number}: {' '.join(keywords.split())}", 50), outcome.equilibrium
+    if eq is None:
+        return label, None, None, None
+    prices = eq.price.values() if isinstance(eq.price, dict) else [eq.price]
+    span = " to ".join(dict.fromkeys([cell(min(prices)), cell(max(prices))]))
+    return label, eq.kind, span, sum(eq.sales.values())
+
+
+def sweep(
+    build: Callable[..., Any],
+    scenarios: Iterable[Mapping[str, Any]],
+    executor: Executor | None = None,
+    *,
+    progress: bool = True,
+    **options: Any,
+) -> Sweep:
+    """Solve `build(**scenario)` for each scenario, with the options of `solve`.
+
+    A scenario that fails, or kills its worker, gets an `error` and costs no other its result.
+    After Ctrl-C the sweep warns and returns, with an `error` for each unfinished scenario.
+    """
+    from tqdm.auto import tqdm
+
+    options = dict(options.pop("options", None) or {}) | options
+    parse(options)
+    listed = _scenarios(scenarios)
+    _check(build, executor)
+    answers: dict[int, _Answer] = {}
+    interrupted = False
+    with tqdm(total=len(listed), unit="scenario", disable=not progress) as bar:
+
+        def deliver(number: int, answer: _Answer | BaseException) -> None:
+            answers[number] = _failure(answer) if isinstance(answer, BaseException) else answer
+            bar.update(len(answers) - bar.n)
+
+        try:
+            run_all([partial(_solve, build, s, options) for s in listed], executor, deliver)
+        except KeyboardInterrupt:
+            interrupted = True
+    if interrupted:
+        warnings.warn(
+            f"The sweep was interrupted after {len(answers)} of {len(listed)} scenarios.",
+            stacklevel=2,
+        )
+    unfinished = None, _INTERRUPTED, None
+    outcomes = (ScenarioOutcome(s, *answers.get(k, unfinished)) for k, s in enumerate(listed))
+    return Sweep(tuple(outcomes), interrupted)
+
+
+def _scenarios(scenarios: Any) -> list[dict[str, Any]]:
+    remedy = 'Give a list of dicts of keywords for build, such as [{"tax": 0}, {"tax": 1}].'
+    if hasattr(scenarios, "columns") and hasattr(scenarios, "to_dict"):
+        scenarios = scenarios.to_dict("records")
+    if isinstance(scenarios, Mapping | str) or not isinstance(scenarios, Iterable):
+        raise CournotError(f"the scenarios are a {type(scenarios).__name__}. {remedy}")
+    listed = list(scenarios)
+    for number, scenario in enumerate(listed):
+        if not isinstance(scenario, Mapping) or not all(isinstance(k, str) for k in scenario):
+            raise CournotError(f"scenario {number} is {shorten(repr(scenario))}. {remedy}")
+    return [dict(scenario) for scenario in listed]
+
+
+def _check(build: Any, executor: Any) -> None:
+    if not callable(build) or hasattr(build, "component_objects"):
+        raise CournotError(
+            f"build is a {type(build).__name__}. "
+            "Give a function that takes a scenario's keywords and returns a model."
+        )
+    if hasattr(executor, "get_executor"):
+        raise CournotError("the executor is a Dask client. Give client.get_executor().")
+    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
+        raise CournotError(
+            f"the executor is a {type(executor).__name__}. Give a concurrent.futures executor."
+        )
+    if isinstance(executor, ProcessPoolExecutor):
+        try:
+            pickle.dumps(build)
+        except (pickle.PicklingError, AttributeError, TypeError) as error:
+            raise CournotError(
+                f"build cannot be sent to another process ({shorten(error)}). "
+                "Define it with def at the top level of a module."
+            ) from error
+
+
+def _solve(build: Callable[..., Any], scenario: dict[str, Any], options: dict[str, Any]) -> _Answer:
+    try:
+        results = CournotSolver().solve(build(**scenario), **options)
+    except (Exception, SystemExit) as error:
+        return _failure(error)
+    message = None if check_optimal_termination(results) else str(results.solver.message)
+    return results.equilibrium, message, None
+
+
+def _failure(error: BaseException) -> _Answer:
+    """Text, because an exception of the user's own may not survive pickling."""
+    return None, f"{type(error).__name__}: {error}", "".join(traceback.format_exception(error))
