@@ -1,7 +1,14 @@
 """Nash-Cournot equilibria with nonconvex costs for Pyomo, with a proof of what was found."""
 
-from pyomo_cournot import solver  # noqa: F401  (registers cournot_prox)
+from pyomo_cournot import (
+    plot,
+    solver,  # noqa: F401  (registers cournot_prox)
+)
 from pyomo_cournot.analysis.compare import Comparison, compare
+from pyomo_cournot.analysis.merger import Merger, merger
+from pyomo_cournot.analysis.report import MarketReport, market_report
+from pyomo_cournot.analysis.sensitivity import Sensitivity, sensitivity
+from pyomo_cournot.analysis.sweep import ScenarioOutcome, Sweep, sweep
 from pyomo_cournot.api import equilibria, verify
 from pyomo_cournot.block import CournotBlock
 from pyomo_cournot.crosscheck import cross_check
@@ -17,9 +24,19 @@ __all__ = [
     "CournotError",
     "CrossCheck",
     "Equilibrium",
+    "MarketReport",
+    "Merger",
+    "ScenarioOutcome",
+    "Sensitivity",
+    "Sweep",
     "compare",
     "cross_check",
     "equilibria",
+    "market_report",
+    "merger",
     "piecewise_linear",
+    "plot",
+    "sensitivity",
+    "sweep",
     "verify",
 ]
