@@ -8,6 +8,8 @@ the cost of one unit more.
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import (
@@ -30,10 +32,13 @@ _FRICTION = 1e-5  # of the price level: keeps rounding from passing for a cheape
 
 def marginal_costs(whole: Game, x: Vector) -> Vector:
     """By pair, the marginal cost; NaN or infinite where there is none."""
-    game = Held(whole.with_rows(whole.row_owner >= 0), x).game
-    pairs, count = game.pairs, len(game.pairs.firm)
-    sold = game.in_variables(Entries(np.arange(count), pairs.index, pairs.coef))
+    pairs, count = whole.pairs, len(whole.pairs.firm)
+    sold = whole.in_variables(Entries(np.arange(count), pairs.index, pairs.coef))
     sold = sold.where(sold.value != 0)
+    # Sales that come only in whole units still have the slope of their cost.
+    lumpy = ~marked(sold.row[~whole.integer[sold.col]], count)
+    held = whole.integer & ~marked(sold.col[lumpy[sold.row]], whole.size)
+    game = Held(replace(whole.with_rows(whole.row_owner >= 0), integer=held), x).game
     saved, spent = _slopes(game, x)
     point = Point(game, x, None, _NEAR)
     top = game.row_high - point.values <= _NEAR * point.row_size

@@ -42,6 +42,10 @@ class Doubt(enum.Enum):
         "a bound, constraint or kink only just binds, so the derivatives to the left and to the "
         "right differ. These figures take it to go on binding"
     )
+    TIED_LIMITS = (
+        "limits coincide that the change moves apart, so these figures hold for a change in one "
+        "direction only. They let go of the limits that have no shadow price"
+    )
     NOT_UNIQUE = "it is one of a continuum of stationary points, so the figures are not unique"
     SINGULAR = (
         "the linearised conditions have no solution, as when the change breaks a tie between "
@@ -64,12 +68,15 @@ def responses(lifted: Lifted, found: Descent) -> Iterator[Response]:
     held, binding = _touching(point)
     main = _System(lifted, point, held, binding)
     # What binds without a shadow price may as well let go. If that changes nothing, all is well.
-    sides = [point] if found.across is None else [point, _refitted(found.across)]
-    others = [system for side in sides if (system := _released(lifted, side))]
+    released = _released(lifted, point)
+    across = None if found.across is None else _released(lifted, _refitted(found.across))
+    others = [system for system in (released, across) if system is not None]
     loose = main.indeterminate()
     for k in range(lifted.params):
         first, rest = main.response(k), [system.response(k) for system in others]
-        if first is None:
+        if first is None and released is not None and rest[0] is not None:
+            yield rest[0]._replace(doubt=Doubt.TIED_LIMITS)
+        elif first is None:
             sales, price, profit = (
                 np.full(len(f), np.nan) for f in (lifted.sales, lifted.price, lifted.conduct)
             )

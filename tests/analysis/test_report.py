@@ -190,6 +190,13 @@ def test_a_firm_that_sells_nothing_has_the_cost_of_its_first_unit():
     assert found.lerner[2] is None and "Lerner" in found.notes[0]
 
 
+def test_sales_in_whole_units_have_the_slope_of_their_cost():
+    m = games.duopoly()
+    m.q[1].domain = pyo.NonNegativeIntegers
+    place(m.q, [7, 4])
+    assert market_report(m).lerner == approx({1: 7 / 9, 2: 4 / 9})
+
+
 def test_an_empty_market_has_no_shares():
     found = report(games.duopoly(price=lambda m, Q: 1 - Q))
     assert found.hhi is None and found.shares == {1: None, 2: None}

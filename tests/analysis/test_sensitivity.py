@@ -166,6 +166,15 @@ def test_either_edge_of_a_kink_is_degenerate(slopes, moving):
         sensitivity(m, m.p)
 
 
+def test_a_capacity_of_zero_has_the_value_of_its_first_unit():
+    m = games.declare(with_param(0))
+    m.q[1].setub(m.p)
+    with pytest.warns(UserWarning, match="one direction only"):
+        found = derive(m)
+    assert found.sales == approx({1: 1, 2: -0.5})
+    assert found.profit[1] == approx(12.5 - 2)
+
+
 def test_tied_plants_matter_only_to_a_param_that_breaks_the_tie():
     m = with_param(2)
     m.other = pyo.Var(bounds=(0, None))
