@@ -10,6 +10,7 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import NO_ENTRIES, Entries, Indices, Mask, Vector, scatter
 from pyomo_cournot.algebra.intervals import mul
+from pyomo_cournot.algebra.points import ZERO_WINS
 from pyomo_cournot.algebra.shape import Cut, Plan, Shape, cut
 from pyomo_cournot.algebra.tape import Tape
 
@@ -52,7 +53,10 @@ class Terms:
 
     def values(self, z: Vector) -> Vector:
         """Each term's value."""
-        return self.weight * self.shape.value.run(z[self.index], self.params)[0]
+        (found,) = self.shape.value.run(z[self.index], self.params)
+        if np.isnan(found).any():  # such as no sales at an infinite price
+            (found,) = self.shape.value.run(z[self.index], self.params, ZERO_WINS)
+        return self.weight * found
 
     def derivatives(self, plan: Plan, z: Vector) -> Vector:
         """Each of the plan's outputs (by row) for each term (by column).

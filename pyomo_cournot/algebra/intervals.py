@@ -40,6 +40,8 @@ def mul(a: Any, b: Any) -> Interval:
     """The product, in which zero times infinity is zero."""
     if b.__class__ is not tuple:
         a, b = b, a
+    if a.__class__ is np.float64 and a == -1:
+        return -b[1], -b[0]
     if a.__class__ is tuple:
         p, q, r, s = a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1]
         low, high = np.fmin(np.fmin(p, q), np.fmin(r, s)), np.fmax(np.fmax(p, q), np.fmax(r, s))
@@ -52,6 +54,14 @@ def mul(a: Any, b: Any) -> Interval:
     return widen(low, high)
 
 
+def _unknown(outside: Any, low: Any, high: Any) -> Interval:
+    """Nothing can be said of a slope on an interval that crosses the edge of a root's domain.
+
+    Otherwise a function could pass for monotone or concave across the edge, where it is neither.
+    """
+    return np.where(outside, -np.inf, low), np.where(outside, np.inf, high)
+
+
 def _pow(u: Interval, exponent: Any) -> Interval:
     left, right = base_of(u[0], exponent) + 0.0, base_of(u[1], exponent) + 0.0
     a, b = left**exponent, right**exponent
@@ -61,6 +71,8 @@ def _pow(u: Interval, exponent: Any) -> Interval:
         pole = through_zero & (exponent < 0)
         low = np.where(through_zero & even & (exponent > 0), 0.0, low)
         low, high = np.where(pole & ~even, -np.inf, low), np.where(pole, np.inf, high)
+    if (u[0] < 0).any():
+        low, high = _unknown((u[0] < 0) & (exponent < 0) & (exponent % 1 != 0), low, high)
     return widen(low, high)
 
 
@@ -142,7 +154,8 @@ INTERVALS: dict[str, Callable[..., Interval]] = {
     "cos": _wave(np.cos, 0.0),
     "tan": _tan,
     "cosh": lambda u: _rising("cosh")(_abs(u)),
-    **{name: _falling(name) for name in ("inverse", "acos")},
+    "acos": _falling("acos"),
+    "inverse": lambda u: _unknown(u[0] < 0, *_falling("inverse")(u)),
     **{
         name: _rising(name)
         for name in ("exp", "log", "asin", "atan", "sinh", "tanh", "asinh", "acosh", "atanh")

@@ -66,3 +66,5 @@ POINTS: dict[str, Callable[..., Any]] = {
     **{name: _inside(name) for name in DOMAINS},
     "pow": lambda base, exponent: STRICT["pow"](base_of(base, exponent), exponent),
 }
+# The same, with zero times infinity taken as zero.
+ZERO_WINS = {**POINTS, "mul": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b)}

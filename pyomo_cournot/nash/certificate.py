@@ -1,7 +1,7 @@
 """For each firm, a proved bound on what it can gain, and the better strategy where there is one.
 
 Each part of each firm's problem goes through up to three stages, cheapest first: its Lagrangian,
-which settles parts of one variable and convex ones; a local search; and SCIP.
+which settles parts of one variable and convex ones; a local search; and a global one.
 """
 
 from __future__ import annotations
@@ -13,12 +13,11 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Indices, Mask, Vector, marked, scatter, scatter_max
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.game.scale import violations
 from pyomo_cournot.nash.deviations import Parts, coordinate_parts
 from pyomo_cournot.nash.relaxation import Relaxation, relax
+from pyomo_cournot.nash.response import best_response, gains
 from pyomo_cournot.splitting.descent import descend
 from pyomo_cournot.splitting.driver import Run, Stop
-from pyomo_cournot.subsolvers import scip
 
 _ACCURACY = 0.02  # of a part's allowance: how closely its best response is bounded
 
@@ -82,7 +81,7 @@ class Certificate:
 
 
 class Certifier:
-    """Certifies point after point of one game, and remembers SCIP's proofs between them."""
+    """Certifies point after point of one game, and remembers the global searches' proofs between them."""
 
     def __init__(self, game: Game, run: Run) -> None:
         self.game, self.run = game, run
@@ -144,7 +143,7 @@ class Certifier:
         mine = chosen[found.parts.program.owner]
         program = found.parts.program.problems(chosen)
         descent = descend(program, start[mine], self.run.inner(1e-11))
-        gain = _gains(program, x[mine], descent.x)
+        gain = gains(program, x[mine], descent.x)
         found.offer(chosen, gain, descent.x)
         if descent.stop in (Stop.CONVERGED, Stop.STALLED):
             relaxed = self._relax(program, descent.x, descent.duals, found.allowance[chosen])
@@ -184,7 +183,7 @@ class Certifier:
             bound, gain, best = earlier[2] + 1e-3 * allowance, earlier[3], earlier[4]
         else:
             self.searches += 1
-            bound, gain, best = _best_response(program, here, allowance, self.run, deadline, hasty)
+            bound, gain, best = best_response(program, here, allowance, self.run, deadline, hasty)
             self._memory[key] = (
                 self.searches,
                 numbers,
@@ -197,39 +196,6 @@ class Certifier:
         if bound >= found.gain[part] - allowance / 2:
             found.flat[part] &= found.bound[part] < bound
             found.bound[part] = min(found.bound[part], max(bound, 0.0))
-
-
-def _best_response(
-    program: Game, x: Vector, allowance: float, run: Run, deadline: float, hasty: bool
-) -> tuple[float, float, Vector]:
-    """One part by SCIP: a bound on its gain, the gain found, and the polished point that has it."""
-    now = float(program.cost.value(program.expand(x))[0])
-    gain, best = 0.0, x
-    for careful in (False, True):
-        search = scip.minimise(program, now, allowance / 5, deadline, hasty, careful)
-        if search.x is not None:
-            start = np.clip(
-                np.where(program.integer, np.round(search.x), search.x), program.lb, program.ub
-            )
-            descent = descend(program, start, run.inner(1e-11), reach=1e-6)
-            for candidate in (start, descent.x):
-                more = float(_gains(program, x, candidate)[0])
-                if more > gain:
-                    gain, best = np.inf if descent.stop is Stop.DIVERGED else more, candidate
-        # A bound that a known point beats is SCIP's numerical failure, not a proof.
-        if now - search.bound >= gain - allowance / 2 and not (
-            search.bound == -np.inf and search.x is None
-        ):
-            return now - search.bound + allowance / 20, gain, best
-    return np.inf, gain, best
-
-
-def _gains(program: Game, x: Vector, candidate: Vector) -> Vector:
-    """By part, the gain from x to the candidate; minus infinity where that is infeasible."""
-    z = program.expand(candidate)
-    gain = program.cost.value(program.expand(x)) - program.cost.value(z)
-    gain[program.row_owner[violations(program, z) > 1e-10]] = -np.inf
-    return np.where(gain == gain, gain, -np.inf)
 
 
 def _boldest_moves(program: Game, x: Vector, relaxed: Relaxation) -> Vector:

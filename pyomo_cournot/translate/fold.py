@@ -295,7 +295,10 @@ class _Folder:
         return reduce(self.tape.add, nodes)
 
     def _scaled(self, weight: Any, node: int) -> int:
-        return node if _always(weight, 1) else self.tape.push("mul", self._parameter(weight), node)
+        if _always(weight, 1):
+            return node
+        factor = self.tape.number(-1) if _always(weight, -1) else self._parameter(weight)
+        return self.tape.push("mul", factor, node)
 
     def _line(self, form: _Form) -> tuple[Any, int]:
         """The form's linear part as a number times a node, which is one coordinate if it can be."""
