@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from concurrent.futures import Executor
 from typing import Any
 
@@ -51,4 +52,7 @@ def equilibria(
         )
     reading = read(model)
     found = find_several(reading.game, chosen, starts, seed, executor)
-    return [equilibrium(reading, outcome) for outcome in found if outcome.ending is Ending.REACHED]
+    if found and found[0].ending is not Ending.REACHED:
+        warnings.warn(f"the game has no equilibrium: {found[0].ending.value}.", stacklevel=2)
+        return []
+    return [equilibrium(reading, outcome) for outcome in found]

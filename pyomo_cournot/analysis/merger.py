@@ -24,7 +24,7 @@ from pyomo_cournot.nash.verdict import Ending, Outcome
 from pyomo_cournot.options import Options, parse
 from pyomo_cournot.splitting.driver import Stop
 from pyomo_cournot.tables import Page, Table, cell, frame
-from pyomo_cournot.translate.reading import Reading, _row_owners, read
+from pyomo_cournot.translate.reading import Reading, row_owners, read
 from pyomo_cournot.translate.results import equilibrium
 
 if TYPE_CHECKING:
@@ -203,7 +203,7 @@ def _joined(reading: Reading, members: Indices, name: Any, conduct: float) -> Re
     game = replace(
         game, owner=heir[game.owner], links=links, cost=cost, conduct=conducts, pairs=pairs
     )
-    game = replace(game, row_owner=_row_owners(game), scale=measure(game))
+    game = replace(game, row_owner=row_owners(game), scale=measure(game))
 
     survey = copy.copy(reading.survey)
     survey.firms = [name if f == members[0] else survey.firms[f] for f in np.flatnonzero(stays)]

@@ -49,8 +49,13 @@ def minimise(curves: Curves, domains: Domains, wanted: Mask, deadline: float) ->
     count = len(curves)
     found = Minima(np.zeros(count), np.zeros(count), curves.anchor.copy(), np.zeros(count, bool))
     chosen = np.flatnonzero(wanted & (domains.low < domains.high))
+    if len(chosen) > _CHUNK:  # a chunk of few shapes takes few NumPy calls
+        shape = np.zeros(count, np.intp)
+        for number, terms in enumerate(curves.terms):
+            shape[terms.index[0]] = number
+        chosen = chosen[np.argsort(shape[chosen], kind="stable")]
     for start in range(0, len(chosen), _CHUNK):
-        some = chosen[start : start + _CHUNK]
+        some = np.sort(chosen[start : start + _CHUNK])
         if time.monotonic() >= deadline:
             found.bound[some] = np.inf
             continue

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import time
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,8 +18,9 @@ from pyomo_cournot.nash.deviations import Parts, coordinate_parts
 from pyomo_cournot.nash.relaxation import Relaxation, relax
 from pyomo_cournot.nash.response import best_response, gains
 from pyomo_cournot.splitting.descent import descend
-from pyomo_cournot.splitting.driver import Run, Stop
+from pyomo_cournot.splitting.driver import Run
 
+PATIENCE = 120.0  # without a time limit: seconds for the global searches that prove nothing
 _ACCURACY = 0.02  # of a part's allowance: how closely its best response is bounded
 
 
@@ -80,13 +82,25 @@ class Certificate:
         self.better[more[owner]] = x[more[owner][chosen[owner]]]
 
 
+class _Proof(NamedTuple):
+    """The result of a global search of one part."""
+
+    turn: int
+    numbers: list[Vector]  # what the part looked like
+    bound: float
+    gain: float
+    best: Vector
+    rough: bool  # whether the search stopped early, at a deviation
+
+
 class Certifier:
     """Certifies point after point of one game, and remembers the global searches' proofs between them."""
 
     def __init__(self, game: Game, run: Run) -> None:
         self.game, self.run = game, run
         self.searches = 0
-        self._memory: dict[int, tuple[int, list[Vector], float, float, Vector, bool]] = {}
+        self._patience = PATIENCE
+        self._memory: dict[int, _Proof] = {}
 
     def certify(
         self,
@@ -120,36 +134,64 @@ class Certifier:
         found.better[alone] = relaxed.minima.at[: program.size][alone]
         found.gain[program.owner[alone]] = relaxed.minima.gain[: program.size][alone]
 
-        if duals is None and (found.open & ~single).any():
-            self._search_locally(found, found.open & ~single, x, x)
+        if (found.open & ~single).any():
+            self._search_locally(found, found.open & ~single, x, x, None if duals is None else y)
         boxed = ~single & ~marked(program.row_owner, count)
         if (found.open & boxed).any():
-            self._search_locally(found, found.open & boxed, x, _boldest_moves(program, x, relaxed))
+            self._search_locally(
+                found, found.open & boxed, x, _boldest_moves(program, x, relaxed), None
+            )
         if not (hasty and found.movers.any()):
             self._search_globally(found, ~single, x, hasty)
         return found
 
     def _relax(
-        self, program: Game, x: Vector, y: Vector, allowance: Vector, wanted: Mask | None = None
+        self,
+        program: Game,
+        x: Vector,
+        y: Vector,
+        allowance: Vector,
+        wanted: Mask | None = None,
+        jointly: bool = False,
     ) -> Relaxation:
         part = coordinate_parts(program)
         tolerance = (_ACCURACY * allowance / np.bincount(part, minlength=program.firms))[part]
         return relax(
-            program, x, y, tolerance, self.run.options.residual_tol, self.run.deadline, wanted
+            program,
+            x,
+            y,
+            tolerance,
+            self.run.options.residual_tol,
+            self.run.deadline,
+            wanted,
+            jointly,
         )
 
-    def _search_locally(self, found: Certificate, chosen: Mask, x: Vector, start: Vector) -> None:
-        """Run the loop on these parts from `start`, and bound them again where it ends."""
-        mine = chosen[found.parts.program.owner]
-        program = found.parts.program.problems(chosen)
-        descent = descend(program, start[mine], self.run.inner(1e-11))
-        gain = gains(program, x[mine], descent.x)
-        found.offer(chosen, gain, descent.x)
-        if descent.stop in (Stop.CONVERGED, Stop.STALLED):
-            relaxed = self._relax(program, descent.x, descent.duals, found.allowance[chosen])
-            bound = np.where(np.isfinite(gain), np.maximum(gain + relaxed.bound, 0.0), np.inf)
-            found.flat[chosen] |= relaxed.flat & (bound < found.bound[chosen])
-            found.bound[chosen] = np.minimum(found.bound[chosen], bound)
+    def _search_locally(
+        self, found: Certificate, chosen: Mask, x: Vector, start: Vector, y: Vector | None
+    ) -> None:
+        """Bound these parts again at a stationary point: `start` if its multipliers `y` are known,
+        and otherwise where the loop leads from there."""
+        whole = found.parts.program
+        mine, program = chosen[whole.owner], whole.problems(chosen)
+        if y is None:
+            descent = descend(program, start[mine], self.run.inner(1e-11))
+            point, duals = descent.x, descent.duals
+        else:
+            point, duals = start[mine], y[chosen[whole.row_owner]]
+        gain = gains(program, x[mine], point)
+        found.offer(chosen, gain, point)
+        for jointly in (False, True)[y is not None :]:
+            wanted = found.open[chosen] & np.isfinite(gain)
+            if wanted.any():
+                relaxed = self._relax(
+                    program, point, duals, found.allowance[chosen], wanted, jointly
+                )
+                bound = np.where(wanted, np.maximum(gain + relaxed.bound, 0.0), np.inf)
+                found.flat[chosen] = np.where(
+                    bound < found.bound[chosen], relaxed.flat, found.flat[chosen]
+                )
+                found.bound[chosen] = np.minimum(found.bound[chosen], bound)
 
     def _search_globally(self, found: Certificate, coupled: Mask, x: Vector, hasty: bool) -> None:
         program = found.parts.program
@@ -161,14 +203,17 @@ class Certifier:
         disturbed: set[int] = set()
         turn = sorted(todo, key=lambda part: self._memory.get(key[part], (0,))[0])
         for position, part in enumerate(turn):
-            if self.run.expired:
+            now = time.monotonic()
+            left = self.run.deadline - now if self.run.deadline < np.inf else self._patience
+            if left <= 0:
                 return
             if not found.open[part] or (hasty and touches[part] & disturbed):
                 continue
-            # Under a time limit, one hard part must leave the others their turn.
-            now = time.monotonic()
-            deadline = now + (self.run.deadline - now) * max(0.5, 1 / (len(turn) - position))
+            # One hard part must leave the others their turn.
+            deadline = now + left * max(0.5, 1 / (len(turn) - position))
             self._search(found, part, key[part], x, hasty, deadline)
+            if found.open[part] and not found.movers[part]:
+                self._patience -= time.monotonic() - now
             if found.movers[part]:
                 disturbed |= touches[part]
 
@@ -179,23 +224,16 @@ class Certifier:
         program, here = found.parts.program.problems(chosen), x[chosen[found.parts.program.owner]]
         numbers, allowance = _numbers(program, here), found.allowance[part]
         earlier = self._memory.get(key)
-        if earlier and (hasty or not earlier[5]) and _same(earlier[1], numbers):
-            bound, gain, best = earlier[2] + 1e-3 * allowance, earlier[3], earlier[4]
+        if earlier and (hasty or not earlier.rough) and _same(earlier.numbers, numbers):
+            proof = earlier._replace(bound=earlier.bound + 1e-3 * allowance)
         else:
             self.searches += 1
             bound, gain, best = best_response(program, here, allowance, self.run, deadline, hasty)
-            self._memory[key] = (
-                self.searches,
-                numbers,
-                bound,
-                gain,
-                best,
-                hasty and gain > allowance,
-            )
-        found.offer(chosen, np.array([gain]), best)
-        if bound >= found.gain[part] - allowance / 2:
-            found.flat[part] &= found.bound[part] < bound
-            found.bound[part] = min(found.bound[part], max(bound, 0.0))
+            proof = _Proof(self.searches, numbers, bound, gain, best, hasty and gain > allowance)
+            self._memory[key] = proof
+        found.offer(chosen, np.array([proof.gain]), proof.best)
+        if found.gain[part] - allowance / 2 <= proof.bound < found.bound[part]:
+            found.bound[part], found.flat[part] = max(proof.bound, 0.0), False
 
 
 def _boldest_moves(program: Game, x: Vector, relaxed: Relaxation) -> Vector:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import time
+
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.game.game import Game
+from pyomo_cournot.nash.certificate import PATIENCE
 from pyomo_cournot.splitting.descent import Descent, descend
 from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.subsolvers import scip
@@ -20,14 +23,16 @@ def first_descent(game: Game, x: Vector, run: Run) -> Descent:
     found = descend(game, x, run)
     if found.stop is not Stop.INFEASIBLE or not game.size:
         return found
-    if (game.lb > game.ub).any() or LinearSet(game).is_empty():
+    if (game.lb > game.ub).any() or LinearSet(game).is_empty(run.deadline - time.monotonic()):
         return found
     if game.integer.any():
         found = descend(
             game, np.clip(0.0, game.lb, game.ub) * game.integer + x * ~game.integer, run
         )
     if found.stop is Stop.INFEASIBLE:
-        search = scip.feasible_point(game, run.deadline)
+        search = scip.feasible_point(
+            game, run.deadline if run.deadline < np.inf else time.monotonic() + PATIENCE
+        )
         if search.bound == np.inf:
             return found
         if search.x is not None:

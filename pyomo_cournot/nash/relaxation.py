@@ -11,16 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Entries, Indices, Mask, Vector, components, marked, scatter
+from pyomo_cournot.algebra.arrays import (
+    NO_ENTRIES,
+    Entries,
+    Mask,
+    Vector,
+    marked,
+    scatter,
+)
 from pyomo_cournot.algebra.curves import Curves
 from pyomo_cournot.algebra.function import Function, Terms
 from pyomo_cournot.algebra.intervals import ROUNDING
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.nash.branch import Domains, Minima, minimise
+from pyomo_cournot.nash.convexity import equations, separate
 from pyomo_cournot.nash.deviations import coordinate_parts
-
-_LARGEST_BLOCK = 1500
 
 
 class Relaxation(NamedTuple):
@@ -39,8 +45,12 @@ def relax(
     tol: float,
     deadline: float,
     wanted: Mask | None = None,
+    jointly: bool = False,
 ) -> Relaxation:
-    """Bound the gain from x for each wanted part. `tolerance` is by coordinate."""
+    """Bound the gain from x for each wanted part. `tolerance` is by coordinate.
+
+    `jointly` looks for convexity along the equations, which costs more and helps fewer parts.
+    """
     z, part, parts = program.expand(x), coordinate_parts(program), program.firms
     side = np.where(y > 0, program.row_high, program.row_low)
     y = np.where(np.isfinite(side) & np.isfinite(y), y, 0.0)
@@ -56,7 +66,9 @@ def relax(
         replace(t, weight=t.weight * y[t.row]).where(y[t.row] != 0) for t in program.rows.terms
     ]
     groups = [terms for terms in (*program.cost.terms, *weighted) if len(terms.row)]
-    groups, tangents, failed = _separate(groups, z, low, high)
+    groups, tangents, failed = separate(
+        groups, z, low, high, program.scale.size, equations(program) if jointly else NO_ENTRIES
+    )
     curves = _curves(program, z, Entries.join([linear, tangents]), groups)
 
     # Along a straight line that runs very far, the rounding of its slope would spoil any bound.
@@ -77,7 +89,8 @@ def relax(
     minima = minimise(
         curves, Domains(low, high, integer, size, tolerance, tol * level), todo[part], deadline
     )
-    bound = np.where(hopeless, np.inf, np.maximum(slack + scatter(part, minima.bound, parts), 0.0))
+    minima.bound[~todo[part]] = np.inf
+    bound = np.maximum(slack + scatter(part, minima.bound, parts), 0.0)
     # Within a coupled part, a slope of exactly zero is only how its multipliers fall.
     flat = minima.flat & ~(noise & (np.bincount(part)[part] > 1))
     return Relaxation(np.where(bound == bound, bound, np.inf), marked(part[flat], parts), minima)
@@ -114,59 +127,3 @@ def _curves(program: Game, z: Vector, linear: Entries, groups: list[Terms]) -> C
         slope[:size] += program.collapse(passed)
         magnitude[:size] += program.collapse(np.abs(passed), absolute=True)
     return Curves(z, slope, ROUNDING * magnitude, bend, tuple(rest))
-
-
-def _separate(
-    groups: list[Terms], z: Vector, low: Vector, high: Vector
-) -> tuple[list[Terms], Entries, Mask]:
-    """Replace each block of coupled coordinates by its tangent, which is below it if it is convex.
-
-    Returns the terms that remain, the tangents, and the coordinates of the blocks that were not
-    shown to be convex.
-    """
-    width, coupled = len(z), [terms for terms in groups if terms.shape.arity > 1]
-    if not coupled:
-        return groups, Entries.join([]), np.zeros(width, bool)
-    first = np.concatenate([terms.index[1:].ravel() for terms in coupled])
-    second = np.concatenate([terms.index[:-1].ravel() for terms in coupled])
-    block, inside = components(first, second, width), marked(np.concatenate([first, second]), width)
-    within = [terms.where(inside[terms.index[0]]) for terms in groups]
-    within = [terms for terms in within if len(terms.row)]
-    bounds = [terms.hessian_bounds(low, high) for terms in within]
-    least, most = (Entries.join([pair[side] for pair in bounds]).summed() for side in (0, 1))
-    moves = (low < high)[least.row] & (low < high)[least.col]
-    slopes = Function(np.zeros(1), terms=tuple(within)).gradient(z)
-    doubtful = _not_convex(least.where(moves), most.value[moves], block) | marked(
-        block[~np.isfinite(slopes)], width
-    )
-    rest = [terms.where(~inside[terms.index[0]]) for terms in groups if terms.shape.arity == 1]
-    tangents = Entries.diagonal(np.nan_to_num(slopes, posinf=0.0, neginf=0.0))
-    return [terms for terms in rest if len(terms.row)], tangents, doubtful[block]
-
-
-def _not_convex(least: Entries, most: Vector, block: Indices) -> Mask:
-    """By block, whether some matrix between these bounds may fail to be positive semidefinite."""
-    width, on = len(block), least.row == least.col
-    # The least favourable matrix has the off-diagonal midpoints, and their radii off the diagonal.
-    middle = np.where(on, least.value, (least.value + most) / 2)
-    radius = scatter(least.row[~on], ((most - least.value) / 2)[~on], width)
-    worst = Entries.join([least.having(middle), Entries.diagonal(-radius)])
-    diagonal = scatter(least.row[on], middle[on], width)
-    dominant = (diagonal - radius) * (1 + 1e-13) >= scatter(
-        least.row[~on], np.abs(middle[~on]), width
-    )
-    doubtful = marked(block[~dominant], width)
-    for number in np.flatnonzero(doubtful):
-        members = np.flatnonzero(block == number)
-        mine = worst.where(block[worst.row] == number)
-        if len(members) <= _LARGEST_BLOCK and np.isfinite(mine.value).all():
-            matrix = Entries(*np.searchsorted(members, mine[:2]), mine.value).dense(
-                len(members), len(members)
-            )
-            unit = np.sqrt(np.maximum(diagonal[members], 0.0))
-            if not matrix[unit == 0].any():
-                unit[unit == 0] = 1.0
-                doubtful[number] = np.linalg.eigvalsh(matrix / unit / unit[:, None])[
-                    0
-                ] < -1e-13 * len(members)
-    return doubtful

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 from concurrent.futures import Executor
 from dataclasses import replace
 
@@ -29,11 +30,12 @@ def find_several(
     if own.ending in (Stop.INFEASIBLE, Stop.DIVERGED):
         return [own]
     numbered = list(enumerate(random_starts(game, starts, seed)))
+    ends = time.time() + run.deadline - time.monotonic()  # on a clock that workers share
     if executor is None:
-        batches = [_explore(game, options, numbered, run.deadline)]
+        batches = [_explore(game, options, numbered, ends)]
     else:
         tasks = [
-            executor.submit(_explore, game, options, numbered[k : k + _BATCH])
+            executor.submit(_explore, game, options, numbered[k : k + _BATCH], ends)
             for k in range(0, starts, _BATCH)
         ]
         try:
@@ -49,11 +51,11 @@ def find_several(
 
 
 def _explore(
-    game: Game, options: Options, starts: list[tuple[int, Vector]], deadline: float | None = None
+    game: Game, options: Options, starts: list[tuple[int, Vector]], ends: float
 ) -> list[Outcome]:
     found: list[Outcome] = []
     seen: list[Vector] = []
-    clock = Run(options, deadline)
+    clock = Run(options, time.monotonic() + ends - time.time())
     with np.errstate(all="ignore"):
         judge = Judge(game, clock)
         for number, x in starts:

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from pyomo_cournot.subsolvers.scip_model import Translation
 
 MOST_NODES = 200_000  # in one search
-MOST_SECONDS = 120.0  # for one search, unless the user gives a time limit
+MOST_TERMS = 5000  # nonlinear ones in a part; SCIP would not finish its first node on more
 _MOST_MEGABYTES = 2000
 _SETTINGS = {
     "numerics/feastol": 1e-7,  # below this the LP solver prints warnings that cannot be hidden
@@ -50,9 +50,7 @@ def _translate(program: Game, money: float | None) -> Translation:
 
 def _optimise(translation: Translation, deadline: float, nodes: int) -> str:
     model = translation.model
-    left = (
-        MOST_SECONDS - model.getSolvingTime() if deadline == np.inf else deadline - time.monotonic()
-    )
+    left = min(deadline - time.monotonic(), 1e9)
     if left <= 0:
         return "timelimit"
     model.setParams({"limits/time": model.getSolvingTime() + left, "limits/totalnodes": nodes})
@@ -72,6 +70,8 @@ def minimise(
 
     A `hasty` search ends once it has most of what there is to gain.
     """
+    if sum(len(t.row) for f in (program.cost, program.rows) for t in f.terms) > MOST_TERMS:
+        return Search(-np.inf, None)
     money = tolerance * 1e5
     translation = _translate(program, money)
     model = translation.model

@@ -137,7 +137,7 @@ class _Reader:
             selectors=self.selectors,
         )
         lb, ub = whole(game, game.lb, game.ub)
-        game = replace(game, lb=lb, ub=ub, row_owner=_row_owners(game))
+        game = replace(game, lb=lb, ub=ub, row_owner=row_owners(game))
         if found.sos:
             game = sos.with_sos(game, found, self.column, self.values)
         game = replace(game, scale=measure(game))
@@ -193,7 +193,7 @@ class _Reader:
         return Function(np.zeros(len(market)), entries), low[market], high[market]
 
 
-def _row_owners(game: Game) -> Indices:
+def row_owners(game: Game) -> Indices:
     """By constraint, the one firm whose variables it uses, or -1."""
     uses = game.in_variables(game.rows.incidence())
     firm = game.owner[uses.col].astype(float)

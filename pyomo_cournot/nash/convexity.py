@@ -1,0 +1,121 @@
+"""Which blocks of a function's coordinates are convex, by interval bounds on its Hessian."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import null_space
+
+from pyomo_cournot.algebra.arrays import (
+    NO_ENTRIES,
+    Entries,
+    Indices,
+    Mask,
+    Vector,
+    components,
+    marked,
+    scatter,
+)
+from pyomo_cournot.algebra.function import Function, Terms
+from pyomo_cournot.game.bounds import linear_rows
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.subsolvers.qp import with_links
+
+_LARGEST_BLOCK = 1500  # coordinates in a dense test
+
+
+class Separation(NamedTuple):
+    """A function that lies below another, and has terms of one coordinate only."""
+
+    terms: list[Terms]
+    tangents: Entries  # of the convex blocks, whose terms they replace
+    failed: Mask  # the coordinates for which there is no such function
+
+
+def equations(program: Game) -> Entries:
+    """The linear equations that tie the coordinates together: links and constraints."""
+    a = program.rows.linear
+    size = scatter(a.row, np.abs(a.value) * program.scale.size[a.col], len(program.rows))
+    exact = linear_rows(program) & (program.row_high - program.row_low <= 1e-11 * size)
+    return with_links(program, a.where(exact[a.row]), program.row_low, program.row_high)[0]
+
+
+def separate(
+    groups: list[Terms],
+    z: Vector,
+    low: Vector,
+    high: Vector,
+    unit: Vector,
+    ties: Entries = NO_ENTRIES,
+) -> Separation:
+    """Replace each block of coupled coordinates by its tangent at z, if the block is convex.
+
+    With `ties`, convexity is needed only along those equations, so that the slope of demand can
+    outweigh economies of scale.
+    """
+    width, coupled = len(z), [terms for terms in groups if terms.shape.arity > 1]
+    if not coupled and not len(ties.row):
+        return Separation(groups, NO_ENTRIES, np.zeros(width, bool))
+    first = np.concatenate([width + ties.row, *(terms.index[1:].ravel() for terms in coupled)])
+    second = np.concatenate([ties.col, *(terms.index[:-1].ravel() for terms in coupled)])
+    count = width + int(ties.row.max(initial=-1)) + 1
+    block = components(first, second, count)[:width]
+    inside = marked(np.concatenate([first, second]), count)[:width]
+    within = [terms.where(inside[terms.index[0]]) for terms in groups]
+    within = [terms for terms in within if len(terms.row)]
+    bounds = [terms.hessian_bounds(low, high) for terms in within]
+    least, most = (Entries.join([pair[side] for pair in bounds]).summed() for side in (0, 1))
+    moves = low < high
+    keep = moves[least.row] & moves[least.col]
+    scaling = (unit[least.row] * unit[least.col])[keep]
+    least, top = least.where(keep), most.value[keep] * scaling
+    ties = ties.having(ties.value * unit[ties.col]).where(moves[ties.col])
+    slopes = Function(np.zeros(1), terms=tuple(within)).gradient(z)
+    doubtful = _doubtful(least.having(least.value * scaling), top, ties, block, moves, count)
+    doubtful |= marked(block[~np.isfinite(slopes) & moves], count)
+
+    convex = inside & ~doubtful[block]
+    rest = [terms.where(~convex[terms.index[0]]) for terms in groups if terms.shape.arity == 1]
+    needed = marked(np.concatenate([block[:0], *(terms.index.ravel() for terms in coupled)]), width)
+    tangents = Entries.diagonal(np.where(convex & moves, slopes, 0.0))
+    return Separation([terms for terms in rest if len(terms.row)], tangents, needed & ~convex)
+
+
+def _doubtful(
+    least: Entries, most: Vector, ties: Entries, block: Indices, moves: Mask, count: int
+) -> Mask:
+    """By block, whether some matrix between these bounds may have a direction of negative curvature."""
+    width, on = len(block), least.row == least.col
+    # The least favourable matrix has the off-diagonal midpoints, and their radii off the diagonal.
+    middle = np.where(on, np.minimum(least.value, 1e30), (least.value + most) / 2)
+    radius = scatter(least.row[~on], ((most - least.value) / 2)[~on], width)
+    diagonal = scatter(least.row[on], middle[on], width)
+    across = scatter(least.row[~on], np.abs(middle[~on]), width)
+    doubtful = marked(block[~((diagonal - radius) * (1 + 1e-13) >= across)], count)
+    hopeless = marked(block[~np.isfinite(diagonal + radius + across)], count)
+    hopeless |= np.bincount(block, minlength=count) > _LARGEST_BLOCK
+    worst = Entries.join([least.having(middle), Entries.diagonal(-radius)])
+    for number in np.flatnonzero(doubtful & ~hopeless):
+        members = np.flatnonzero((block == number) & moves)
+        h, a, n = (
+            worst.where((block[worst.row] == number) & moves[worst.row]),
+            ties.where(block[ties.col] == number),
+            len(members),
+        )
+        matrix = Entries(
+            np.searchsorted(members, h.row), np.searchsorted(members, h.col), h.value
+        ).dense(n, n)
+        # Each coordinate is measured by its own curvature, so that a large one hides no small one.
+        unit = np.sqrt(np.abs(matrix).max(1))
+        unit[unit == 0] = unit.max() * 1e-3
+        basis = np.eye(n)
+        if len(a.row):
+            listed, row = np.unique(a.row, return_inverse=True)
+            normals = (
+                Entries(row, np.searchsorted(members, a.col), a.value).dense(len(listed), n) / unit
+            )
+            basis = null_space(normals / np.maximum(np.abs(normals).max(1, keepdims=True), 1e-300))
+        reduced = basis.T @ (matrix / unit / unit[:, None]) @ basis
+        doubtful[number] = bool(len(reduced)) and np.linalg.eigvalsh(reduced)[0] < -1e-14 * n
+    return doubtful
