@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,11 +54,17 @@ class Plan:
     def may_fail(self, z: Sequence[Interval], p: Sequence[Any]) -> Any:
         """The boxes on which some step may be undefined."""
         found = self.trace(z, p, INTERVALS)
-        doubt = np.zeros(len(z[0][0]), bool)
+        doubts: list[Any] = []
         for operation, args, varies in self.steps:
-            if varies and operation not in LEAVES:
-                doubt |= may_fail(operation, [found[a] for a in args])
-        return doubt
+            if operation in LEAVES or not varies:
+                doubts.append(False)
+            elif operation == "if":  # a branch that is not taken does no harm
+                (low, high), (g, a, b) = pair(found[args[0]]), args
+                doubts.append(doubts[g] | (doubts[a] & (high >= 0)) | (doubts[b] & (low < 0)))
+            else:
+                own = may_fail(operation, [found[a] for a in args])
+                doubts.append(reduce(np.logical_or, [doubts[a] for a in args], own))
+        return doubts[-1] | np.zeros(len(z[0][0]), bool)
 
 
 class Cut(NamedTuple):
@@ -137,6 +143,16 @@ class Shape:
                 return True
         return False
 
+    @cached_property
+    def power(self) -> Cut | None:
+        """The exponent, if the shape is a multiple of its coordinate to a power."""
+        tape, (operation, *args) = Tape(self.nodes), self.nodes[-1]
+        if operation != "pow":
+            return None
+        base = self.nodes[args[0]]
+        base = self.nodes[base[2]] if base[0] == "mul" and not tape.varies[base[1]] else base
+        return cut(tape, args[1]) if base[0] == "z" else None
+
     @property
     def switches(self) -> list[Switch]:
         """Its kinks and jumps, inner ones first."""
@@ -208,3 +224,17 @@ def graft(tape: Tape, shape: Shape, z: Sequence[int], p: Sequence[int]) -> int:
                 tape.push(operation, *(args if operation == "c" else [image[a] for a in args]))
             )
     return image[-1]
+
+
+def branch(shape: Shape, z: Sequence[Any], p: Sequence[Any]) -> Cut:
+    """The shape of one term without the branches that its conditions do not take at z."""
+    found, tape = shape.value.trace(z, p, POINTS), Tape()
+    image: list[int] = []
+    for operation, *args in shape.nodes:
+        if operation == "if":
+            image.append(image[args[1] if np.all(found[args[0]] >= 0) else args[2]])
+        else:
+            image.append(
+                tape.push(operation, *(args if operation in LEAVES else [image[a] for a in args]))
+            )
+    return cut(tape, image[-1])

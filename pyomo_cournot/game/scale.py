@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Entries, Vector, scatter, scatter_max
+from pyomo_cournot.algebra.arrays import Entries, Vector, scatter, scatter_max, scatter_min
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game, Scale
 
@@ -108,20 +108,30 @@ def stakes(game: Game, z: Vector) -> Vector:
 
 
 def row_sizes(game: Game, z: Vector, jacobian: Entries) -> Vector:
-    """By constraint, the magnitude against which its violation is measured."""
-    count = len(game.rows)
+    """By constraint, the magnitude against which its violation is measured.
+
+    Only what can move continuously counts: a big M that is switched off excuses nothing.
+    """
+    count, rigid = len(game.rows), np.zeros(game.width, bool)
+    rigid[: game.size] = game.integer | (game.lb == game.ub)
     slope = np.nan_to_num(np.abs(jacobian.value), posinf=0.0)
-    bound = np.nan_to_num(np.abs([game.row_low, game.row_high]), posinf=0.0).max(0)
     typical = np.where(slope > 0, slope * game.scale.size[jacobian.col], np.inf)
-    least = np.nan_to_num(-scatter_max(jacobian.row, -typical, count, -np.inf), posinf=0.0)
-    used = scatter(jacobian.row, slope * np.abs(z[jacobian.col]), count)
-    return np.maximum(used + bound + np.abs(game.rows.constant) + 1e-2 * least, 1e-300)
+    least = np.nan_to_num(scatter_min(jacobian.row, typical, count), posinf=0.0)
+    size = scatter(jacobian.row, slope * np.abs(z[jacobian.col]) * ~rigid[jacobian.col], count)
+    return np.maximum(size + 1e-2 * least, 1e-300)
+
+
+def excesses(game: Game, z: Vector, values: Vector) -> Vector:
+    """By constraint, by how much these values violate it beyond their own rounding."""
+    a = game.rows.linear
+    summands = scatter(a.row, np.abs(a.value * z[a.col]), len(values)) + np.abs(game.rows.constant)
+    noise = 4e-16 * (summands + np.nan_to_num(np.abs(values), posinf=0.0))
+    return np.maximum(np.maximum(game.row_low - values, values - game.row_high) - noise, 0.0)
 
 
 def violations(game: Game, z: Vector) -> Vector:
     """By constraint, how far it is violated, relative to its size."""
     if not len(game.rows):
         return np.zeros(0)
-    value = game.rows.value(z)
-    excess = np.maximum(np.maximum(game.row_low - value, value - game.row_high), 0.0)
+    excess = excesses(game, z, game.rows.value(z))
     return np.nan_to_num(excess / row_sizes(game, z, game.rows.jacobian(z)), nan=np.inf)

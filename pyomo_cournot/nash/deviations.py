@@ -104,14 +104,14 @@ def _lost_revenue(game: Game, z: Vector) -> tuple[Entries, list[Terms]]:
     ]
     groups = _quadratic(pairs.firm[p], effect * pairs.coef[p], pairs.index[p], pairs.index[q], z)
     for terms in game.price.terms:
-        _curved_revenue(game, z, terms, linear, groups)
+        straight, curved = _curved_revenue(game, z, terms)
+        linear.append(straight)
+        groups += curved
     return Entries.join(linear), groups
 
 
-def _curved_revenue(
-    game: Game, z: Vector, terms: Terms, linear: list[Entries], groups: list[Terms]
-) -> None:
-    """Add minus (a nonlinear term of a price, at the totals that a firm expects) times its sales."""
+def _curved_revenue(game: Game, z: Vector, terms: Terms) -> tuple[Entries, list[Terms]]:
+    """Minus (a nonlinear term of a price, at the totals that a firm expects) times its sales."""
     pairs, markets, totals = game.pairs, len(game.price), z[game.totals]
     term, p = matches(terms.row, pairs.market)
     firm, key = pairs.firm[p], pairs.firm * markets + pairs.market
@@ -119,37 +119,50 @@ def _curved_revenue(
     q = np.minimum(np.searchsorted(key, wanted), len(key) - 1)
     slope = np.where(key[q] == wanted, game.conduct[firm] * pairs.coef[q], 0.0)
     rest = totals[terms.index[:, term]] - slope * z[pairs.index[q]]
+    rest[np.abs(rest) <= 1e-14 * np.abs(totals[terms.index[:, term]])] = 0.0  # no rival sells
     # Each total is to the firm a constant (0), its sales in this market (1) or in another (2).
-    roles = np.vstack([np.where(slope == 0, 0, np.where(q == p, 1, 2)), pairs.coef[p] != 0])
-    patterns, which = np.unique(roles, axis=1, return_inverse=True)
-    for number, (*role, sells) in enumerate(patterns.T):
+    roles = np.where(slope == 0, 0, np.where(q == p, 1, 2))
+    alone = (roles[0] == 1) & (rest[0] == 0) & (pairs.offset[p] == 0) & (slope[0] > 0)
+    power = terms.shape.power
+    if power:
+        alone &= power.shape.value.run([], terms.params[power.parameters][:, term])[0] > -1
+    patterns, which = np.unique(
+        np.vstack([roles, pairs.coef[p] != 0, alone]), axis=1, return_inverse=True
+    )
+    linear, groups = [], []
+    for number, (*role, sells, lone) in enumerate(patterns.T):
         s = which.ravel() == number
-        mine = p[s]
+        mine, price, tape = p[s], terms.where(term[s]), Tape()
         if not any(role):
-            price = terms.where(term[s]).values(totals)
-            linear.append(Entries(firm[s], pairs.index[mine], -price * pairs.coef[mine]))
+            linear.append(
+                Entries(firm[s], pairs.index[mine], -price.values(totals) * pairs.coef[mine])
+            )
             continue
-        tape = Tape()
-        params: list[Any] = list(terms.params[:, term[s]])
-
-        def line(coordinate: int, a: Vector | None, b: Vector) -> int:
-            params.extend([a, b])  # noqa: B023
-            factor, offset = (tape.push("p", len(params) - k) for k in (2, 1))  # noqa: B023
-            return (
-                offset
-                if a is None
-                else tape.add(tape.mul(factor, tape.push("z", coordinate)), offset)
-            )  # noqa: B023
-
-        own = [tape.push("p", k) for k in range(len(params))]
-        at = [
-            line(0 if r == 1 else k + 1, slope[k, s] if r else None, rest[k, s])
-            for k, r in enumerate(role)
-        ]
-        sold = line(0, pairs.coef[mine] if sells else None, pairs.offset[mine])
-        node = tape.push("mul", graft(tape, terms.shape, at, own), sold)
+        params: list[Any] = list(price.params)
+        own, weight = [tape.push("p", k) for k in range(len(params))], -price.weight
+        if lone and power:  # s (k s)^e is k^e s^(e + 1), which unlike the product has a value at 0
+            exponent = graft(tape, power.shape, [], [own[k] for k in power.parameters])
+            node = tape.pow(tape.push("z", 0), tape.add(exponent, tape.number(1)))
+            weight = (
+                weight * price.shape.value.run([slope[0, s]], price.params)[0] * pairs.coef[mine]
+            )
+        else:
+            at = [
+                _line(tape, params, 0 if r == 1 else k + 1, slope[k, s] if r else None, rest[k, s])
+                for k, r in enumerate(role)
+            ]
+            sold = _line(tape, params, 0, pairs.coef[mine] if sells else None, pairs.offset[mine])
+            node = tape.push("mul", graft(tape, price.shape, at, own), sold)
         index = [pairs.index[mine], *pairs.index[q[:, s]]]
-        groups.append(Terms.of(cut(tape, node), firm[s], -terms.weight[term[s]], index, params))
+        groups.append(Terms.of(cut(tape, node), firm[s], weight, index, params))
+    return Entries.join(linear), groups
+
+
+def _line(tape: Tape, params: list[Any], coordinate: int, a: Vector | None, b: Vector) -> int:
+    """The node a z + b, or just b; its numbers are appended to `params`."""
+    params += [a, b]
+    factor, offset = tape.push("p", len(params) - 2), tape.push("p", len(params) - 1)
+    return offset if a is None else tape.add(tape.mul(factor, tape.push("z", coordinate)), offset)
 
 
 def _own_constraints(game: Game, z: Vector) -> tuple[Game, Indices]:

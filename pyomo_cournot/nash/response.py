@@ -65,6 +65,9 @@ def best_response(
         )
         if search.x is not None:
             found.polish(search.x)
+        if search.doubt:
+            run.doubts.add(search.doubt)
+            break
         proved = found.now - search.bound + allowance / 20
         # A bound that a known point beats is SCIP's numerical failure, not a proof.
         if proved >= found.gain - allowance / 2 and (proved < np.inf or search.x is not None):

@@ -48,6 +48,7 @@ class Outcome:
     potential_bound: float | None = None
     violated: tuple[str, int] | None = None  # "variable" or "row", and its position
     examined: bool = False  # whether regrets were sought
+    doubts: tuple[str, ...] = ()
     radius: float | None = None
     history: tuple[Iteration, ...] = field(default=(), repr=False)
     subsolver: str | None = None
@@ -162,6 +163,7 @@ class Judge:
             ),
             potential_bound=bound,
             examined=True,
+            doubts=tuple(sorted(self.run.doubts)),
             radius=radius,
             searches=self.certifier.searches,
         )

@@ -45,6 +45,7 @@ class Run:
         self.deadline = time.monotonic() + limit if deadline is None else deadline
         self.prox = Prox(subsolver or options.subsolver, self.deadline)
         self.history: list[Iteration] = []
+        self.doubts: set[str] = set()  # what kept a global search from being a proof
         self.watch: Callable[[Iteration], None] = lambda record: None
         self.say: Callable[[str], None] = lambda text: None
 

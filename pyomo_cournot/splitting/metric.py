@@ -31,7 +31,7 @@ def metric(point: Point, prox: Prox, _: float | None) -> Iterator[tuple[Point, f
         penalty = np.maximum(2 * np.abs(y), (penalty + np.abs(y)) / 2)
         after, length = _backtrack(point, d, y, penalty)
         if length < 1:
-            ordinary = float(d[: len(point.x)] ** 2 @ point.natural[: len(point.x)])
+            ordinary = float(d[: len(point.x)] ** 2 @ point.natural[: len(point.x)]) or np.inf
             damping += (1 / length - 1) * float(d @ hessian.dot(d, len(d))) / ordinary
         else:
             damping = max(damping / 10 if damping > _FLOOR else 0.0, least_damping)

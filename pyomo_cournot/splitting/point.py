@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import NO_ENTRIES, Entries, Mask, Vector, scatter
 from pyomo_cournot.game.bounds import box
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.game.scale import row_sizes
+from pyomo_cournot.game.scale import excesses, row_sizes
 
 _STEEPEST = 1e6  # an infinite slope counts as this many times the price level
 
@@ -91,8 +91,7 @@ class Point:
     @cached_property
     def excess(self) -> Vector:
         """By how much each constraint is violated."""
-        game = self.game
-        return np.maximum(np.maximum(game.row_low - self.values, self.values - game.row_high), 0.0)
+        return excesses(self.game, self.z, self.values) if len(self.y) else self.y
 
     @cached_property
     def row_size(self) -> Vector:
@@ -114,7 +113,9 @@ class Point:
         slack = np.where(
             self.y > 0, self.game.row_high - self.values, self.values - self.game.row_low
         )
-        return np.where(slack <= self.tol * self.row_size, self.y, 0.0)
+        return np.where(
+            slack <= self.tol * self.row_size + 1e-15 * np.abs(self.values), self.y, 0.0
+        )
 
     @cached_property
     def _pull(self) -> Entries:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from pyomo_cournot.splitting.point import Point
 from pyomo_cournot.subsolvers.exact import obstacle, solve_exactly
 from pyomo_cournot.subsolvers.highs import ACTIVE_SET_LIMIT, solve_arrays
 from pyomo_cournot.subsolvers.interior import applies, solve_interior
+from pyomo_cournot.subsolvers.pyomo_qp import PyomoQP
 from pyomo_cournot.subsolvers.qp import QP, Answer, with_links
 from pyomo_cournot.subsolvers.refine import refine
 
@@ -34,33 +36,33 @@ class Prox:
 
     def __init__(self, subsolver: str, deadline: float) -> None:
         self.wanted, self.deadline = subsolver, deadline
-        self.name = "highs"
-        self._asked = False  # whether HiGHS has had a part
-        self._unit: Vector | None = None
-        self._last: Vector | None = None
+        self.name = "highs"  # of whoever solved the QPs; HiGHS if it had any part
+        self._asked = self._exact = False
+        self._highs: Callable[[QP, float], Answer | None] = solve_arrays
+        self._shape: tuple[int, int] | None = None
 
     def prepare(self, game: Game) -> None:
         """Choose the subsolver for this smooth piece of the game."""
-        if self._unit is not None:
-            return
         trouble = obstacle(game)
         if self.wanted == "exact" and trouble:
             raise CournotError(
                 f"subsolver='exact' cannot solve a game with {trouble}. Use 'auto' or 'highs'."
             )
         large = self.wanted == "auto" and game.size > EXACT_ABOVE
-        if not trouble and (large or self.wanted in ("exact", "inner")):
+        self._exact = not trouble and (large or self.wanted in ("exact", "inner"))
+        if self._exact and not self._asked:
             self.name = "exact"
-        self._highs = solve_arrays
-        if self.name == "highs" and self.wanted != "inner" and game.width <= ACTIVE_SET_LIMIT:
-            from pyomo_cournot.subsolvers.pyomo_qp import PyomoQP
-
-            self._highs = PyomoQP()
-        self._rescale(game, game.scale.size)
+        if not self._exact and self._shape != (game.width, len(game.rows)):
+            self._shape = game.width, len(game.rows)
+            self._last: Vector | None = None
+            self._rescale(game, game.scale.size)
+            if self.wanted != "inner" and game.width <= ACTIVE_SET_LIMIT:
+                self._highs = PyomoQP()
 
     def _rescale(self, game: Game, size: Vector) -> None:
         """Choose units in which a curvature of ordinary size is 1."""
-        self._size, self._rows = size, None
+        self._size = size
+        self._rows: Vector | None = None
         self._money = float(np.exp(np.log(size * game.scale.level).mean()))
         self._unit = np.sqrt(size / game.scale.level * self._money)
 
@@ -83,13 +85,12 @@ class Prox:
     def _solve(self, point: Point, qp: QP) -> Answer | None:
         if not np.isfinite(qp.gradient).all():
             return None
-        if self.name == "exact":
+        if self._exact:
             return solve_exactly(point.game, qp)
         if not (np.isfinite(point.values).all() and (qp.low <= qp.high).all()):
             return None
         if (np.abs(point.z) > 1e2 * self._size).any():
             self._rescale(point.game, np.maximum(self._size, np.abs(point.z)))
-        assert self._unit is not None
         scaled, self._rows = qp.scaled(self._unit, self._money, self._rows)
         tolerance = _USABLE * max(1.0, float(np.abs(scaled.gradient).max(initial=0.0)))
         error = np.inf

@@ -19,6 +19,7 @@ from pyomo_cournot.algebra.arrays import Mask, Vector
 from pyomo_cournot.subsolvers.highs import SilentHighs, configure, run
 from pyomo_cournot.subsolvers.qp import QP, Answer
 
+_TINY = 1e-9  # HiGHS drops a smaller entry, with a warning that Pyomo would print
 _NO_BOUND = 1e30  # HiGHS reads anything from 1e20 up as infinite; a Param must be finite
 
 
@@ -47,6 +48,7 @@ class PyomoQP:
     def __call__(self, qp: QP, seconds: float) -> Answer | None:
         """The QP's solution according to HiGHS, or None if it finds none."""
         upper = qp.hessian.where(qp.hessian.row <= qp.hessian.col).summed()
+        upper = upper.having(np.where(np.abs(upper.value) > _TINY, upper.value, 0.0))
         qp = qp._replace(hessian=upper, matrix=qp.matrix.summed())
         if self._outgrown(qp):
             self._built, self._highs = qp, SilentHighs()

@@ -34,7 +34,7 @@ class Search(NamedTuple):
 
     bound: float  # it is no lower than this; infinite where there is no feasible point
     x: Vector | None
-    endless: bool = False
+    doubt: str | None = None  # what kept SCIP from proving anything
 
 
 def _translate(program: Game, money: float | None) -> Translation:
@@ -71,29 +71,28 @@ def minimise(
     A `hasty` search ends once it has most of what there is to gain.
     """
     if sum(len(t.row) for f in (program.cost, program.rows) for t in f.terms) > MOST_TERMS:
-        return Search(-np.inf, None)
+        return Search(-np.inf, None, f"more than {MOST_TERMS:,} nonlinear terms")
     money = tolerance * 1e5
     translation = _translate(program, money)
-    model = translation.model
+    model, doubt = translation.model, translation.writer.doubt
+    most = 2000 if doubt else MOST_NODES  # then it can only look for a deviation
     model.setParam("limits/absgap", tolerance / money)
     if careful:
         model.setParams({"presolving/maxrounds": 0, "numerics/feastol": 1e-6})
-    nodes = 50 if hasty else MOST_NODES
-    while (
-        status := _optimise(translation, deadline, nodes)
-    ) == "totalnodelimit" and nodes < MOST_NODES:
+    nodes = 50 if hasty else most
+    while (status := _optimise(translation, deadline, nodes)) == "totalnodelimit" and nodes < most:
         gain = now - model.getPrimalbound() * money
         if gain > 1e2 * tolerance and (
             nodes > 1000 or gain > 0.5 * (now - model.getDualbound() * money)
         ):
             break
-        nodes = min(4 * nodes, MOST_NODES)
+        nodes = min(4 * nodes, most)
     if status == "failed" or model.getStageName() in ("INIT", "PROBLEM"):
         return Search(-np.inf, None)
     x = translation.point(model.getBestSol(), program.size) if model.getNSols() else None
     bound = model.getDualbound()
-    if status in ("unbounded", "inforunbd") or bound <= -1e19:
-        return Search(-np.inf, x, status == "unbounded")
+    if status in ("unbounded", "inforunbd") or bound <= -1e19 or doubt:
+        return Search(-np.inf, x, doubt)
     return Search(np.inf if status == "infeasible" else bound * money, x)
 
 
@@ -104,4 +103,4 @@ def feasible_point(game: Game, deadline: float) -> Search:
     status = _optimise(translation, deadline, MOST_NODES)
     if status not in ("failed", "timelimit") and translation.model.getNSols():
         return Search(0.0, translation.point(translation.model.getBestSol(), game.size))
-    return Search(np.inf if status == "infeasible" else 0.0, None)
+    return Search(np.inf if status == "infeasible" and not translation.writer.doubt else 0.0, None)

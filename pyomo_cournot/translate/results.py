@@ -116,7 +116,10 @@ def _notes(reading: Reading, outcome: Outcome) -> list[str]:
         notes.append(f"{outcome.ending.value[0].upper()}{outcome.ending.value[1:]}.{least}")
     unproved = (outcome.regret > outcome.threshold) & (outcome.gain <= outcome.threshold)
     if outcome.examined and unproved.any():
-        notes.append(f"Not proved within the limits: that {_some(reading, unproved)} cannot gain.")
+        why = f" SCIP proves nothing with {' or '.join(outcome.doubts)}." * bool(outcome.doubts)
+        notes.append(
+            f"Not proved within the limits: that {_some(reading, unproved)} cannot gain.{why}"
+        )
     if outcome.kind is not Kind.NONE and not outcome.variational:
         notes.append(
             "The firms value a shared constraint differently, so this is not the variational equilibrium."

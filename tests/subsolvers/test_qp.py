@@ -1,0 +1,73 @@
+"""Every QP solver on QPs whose solution was planted."""
+
+import numpy as np
+import pytest
+
+from pyomo_cournot.algebra.arrays import Entries
+from pyomo_cournot.subsolvers import highs
+from pyomo_cournot.subsolvers.interior import solve_interior
+from pyomo_cournot.subsolvers.pyomo_qp import PyomoQP
+from pyomo_cournot.subsolvers.qp import QP
+from pyomo_cournot.subsolvers.refine import refine
+
+
+def planted(seed, size, rows, pattern_seed=None):
+    """Choose the solution and its multipliers, and then the gradient that makes them optimal."""
+    rng = np.random.default_rng(seed if pattern_seed is None else pattern_seed)
+    matrix = Entries(
+        np.arange(rows).repeat(6), rng.integers(size, size=6 * rows), rng.normal(size=6 * rows)
+    ).summed()
+    rng = np.random.default_rng(seed)
+    d, h = rng.normal(size=size), rng.uniform(0.1, 2, size)
+    held, binding = rng.choice([-1, 0, 0, 0, 1], size), rng.choice([-1, 0, 1], rows)
+    y, value = binding * rng.uniform(0.1, 1, rows), matrix.dot(d, rows)
+    gradient = -(h * d + matrix.transposed().dot(y, size) + held * rng.uniform(0.1, 1, size))
+    low, high = np.where(held < 0, d, d - 1), np.where(held > 0, d, np.inf)
+    row_low, row_high = (
+        np.where(binding < 0, value, -np.inf),
+        np.where(binding > 0, value, value + 1),
+    )
+    return QP(gradient, Entries.diagonal(h), matrix, row_low, row_high, low, high), d
+
+
+GUESSES = {
+    "Pyomo and HiGHS": lambda qp: PyomoQP()(qp, 60),
+    "HiGHS on arrays": lambda qp: highs.solve_arrays(qp, 60),
+    "interior point": lambda qp: solve_interior(qp, None, np.inf),
+}
+
+
+@pytest.mark.parametrize("name", GUESSES)
+@pytest.mark.parametrize("size", [30, 300])
+def test_each_guess_is_close_and_is_refined_to_the_solution(name, size):
+    qp, d = planted(size, size, size // 6)
+    with np.errstate(all="ignore"):
+        guess = GUESSES[name](qp)
+        assert guess.d == pytest.approx(d, abs=1e-5)
+        assert qp.error(guess) < 1e-5  # so the multipliers have our sign
+        assert refine(qp, guess, np.inf)[0].d == pytest.approx(d, abs=1e-7)
+
+
+def test_the_interior_point_solver_of_highs_is_refined():
+    qp, d = planted(0, highs.ACTIVE_SET_LIMIT + 100, 100)
+    with np.errstate(all="ignore"):
+        guess = highs.solve_arrays(qp, 60)
+        assert guess.d == pytest.approx(d, abs=1e-2)
+        assert refine(qp, guess, np.inf)[0].d == pytest.approx(d, abs=1e-7)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_refinement_needs_no_guess(seed):
+    qp, d = planted(seed, 200, 40)
+    with np.errstate(all="ignore"):
+        assert refine(qp, None, np.inf)[0].d == pytest.approx(d, abs=1e-7)
+
+
+def test_one_pyomo_model_serves_a_run_of_qps(monkeypatch):
+    solver, builds = PyomoQP(), []
+    build = solver._model
+    monkeypatch.setattr(solver, "_model", lambda qp: builds.append(qp) or build(qp))
+    for seed in range(4):
+        qp, d = planted(seed, 30, 5, pattern_seed=99)
+        assert solver(qp, 60).d == pytest.approx(d, abs=1e-6)
+    assert len(builds) == 1
