@@ -66,7 +66,7 @@ def marginal_costs(whole: Game, x: Vector) -> Vector:
 def _slopes(game: Game, x: Vector) -> tuple[Vector, Vector]:
     """By variable, the cost's slope below x and above it; infinite where a bound is in the way."""
     near, z, found = _NEAR * game.scale.size[: game.size], game.expand(x), []
-    kinks = None if game.cost.smooth else Kinks(game)
+    kinks = None if game.cost.smooth else Kinks(game, x)
     for sign, room in ((-1, x - game.lb), (1, game.ub - x)):
         cost = game.cost
         if kinks is not None:

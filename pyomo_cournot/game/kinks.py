@@ -18,6 +18,7 @@ from pyomo_cournot.algebra.function import Function, Terms
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
 
+_WINDOW = 8.0  # times a coordinate's size
 HAIR = 1e-11  # of a handle's size: how far a point stays from a jump that it may not touch
 
 
@@ -32,9 +33,16 @@ class Group(NamedTuple):
 class Kinks:
     """Breakpoints in the order of handle and position."""
 
-    def __init__(self, game: Game) -> None:
+    def __init__(self, game: Game, x: Vector) -> None:
         self.game = game
         low, high = implied_box(game)
+        # A wave has kinks without end, so those of a curved condition are sought only around x.
+        z, reach = game.expand(x), _WINDOW * game.scale.size
+        self._window = np.full((2, game.width), np.inf) * [[-1], [1]]
+        near = (
+            np.maximum(low, np.minimum(z, high) - reach),
+            np.minimum(high, np.maximum(z, low) + reach),
+        )
         self.groups: list[Group] = []
         self.count = game.width
         found = []
@@ -42,8 +50,11 @@ class Kinks:
             for terms in (t for t in function.terms if t.shape.switches):
                 handles = []
                 for switch in terms.shape.switches:
-                    term, at, listed = roots(terms, switch, low, high)
+                    term, at, listed = roots(terms, switch, *near)
                     g = Terms.of(switch.condition, terms.row, 1.0, terms.index, terms.params)
+                    if listed.any() and (g.shape.pairs or g.shape.switches):
+                        j = g.index[0, listed]
+                        self._window[:, j] = (z - reach)[j], (z + reach)[j]
                     own = np.flatnonzero(~listed)
                     handle = g.index[0].copy() if listed.any() else np.zeros(len(listed), np.intp)
                     handle[own] = self.count + np.arange(len(own))
@@ -57,6 +68,10 @@ class Kinks:
                     )
                 self.groups.append(Group(terms, np.array(handles), function is game.cost))
         self._tabulate(*(np.concatenate(column) for column in zip(*found, strict=True)), low, high)
+
+    def covers(self, z: Vector) -> bool:
+        """Whether the table is complete as far as this point."""
+        return bool(((z >= self._window[0]) & (z <= self._window[1])).all())
 
     def _open(self, g: Terms, at: Vector, may_jump: bool) -> tuple[Mask, Mask]:
         """Whether the pieces to the left and to the right must stop short of these breakpoints."""

@@ -57,16 +57,19 @@ def _worthwhile(game: Game, low: Vector, high: Vector) -> Vector:
     """The totals at which, with all variables alike, trade is both large and profitable."""
     lb, ub = low[: game.size], high[: game.size]
     idle = game.cost.value(game.expand(np.clip(0.0, lb, ub))).sum()
-    trials = []
+    volumes, scores = [], []
     for amount in 10.0 ** np.arange(-12, 15.5, 0.5):
         z = game.expand(np.clip(amount, lb, ub))
-        volume, revenue = np.abs(z[game.totals]), game.revenue(z).sum()
-        variable = game.cost.value(z).sum() - idle
-        trials.append((np.nan_to_num((revenue - variable) * volume.sum(), nan=-np.inf), volume))
-    best = int(np.argmax([score for score, _ in trials]))
-    if trials[best][0] <= 0 or best in (0, len(trials) - 1):
-        return np.abs(game.expand(np.clip(1.0, lb, ub))[game.totals])
-    return trials[best][1]
+        volumes.append(np.abs(z[game.totals]))
+        revenue = game.revenue(z).sum()
+        scores.append(
+            np.array([revenue - game.cost.value(z).sum() + idle, revenue]) * volumes[-1].sum()
+        )
+    for score in np.nan_to_num(scores, nan=-np.inf).T:  # where trade never pays, go by revenue
+        best = int(score.argmax())
+        if score[best] > 0 and 0 < best < len(score) - 1:
+            return volumes[best]
+    return np.abs(game.expand(np.clip(1.0, lb, ub))[game.totals])
 
 
 def _spread(game: Game, size: Vector, reach: Vector) -> Vector:

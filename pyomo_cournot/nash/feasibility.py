@@ -31,7 +31,7 @@ def first_descent(game: Game, x: Vector, run: Run) -> Descent:
         )
     if found.stop is Stop.INFEASIBLE:
         search = scip.feasible_point(
-            game, run.deadline if run.deadline < np.inf else time.monotonic() + PATIENCE
+            game, x, run.deadline if run.deadline < np.inf else time.monotonic() + PATIENCE
         )
         if search.bound == np.inf:
             return found

@@ -28,7 +28,7 @@ def newton_points(game: Game, x: Vector, run: Run, number: int) -> Iterator[Desc
     piece = held.game
     x = np.clip(x, piece.lb, piece.ub)
     if not (piece.cost.smooth and piece.rows.smooth):
-        junction = Junction(Kinks(piece), piece, x, 0.0)
+        junction = Junction(Kinks(piece, x), piece, x, 0.0)
         piece = junction.piece(junction.choose(junction.actual))
     start = Point(piece, np.clip(x, piece.lb, piece.ub), None, run.options.residual_tol)
     for active in _active_sets(piece, number):

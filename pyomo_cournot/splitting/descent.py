@@ -70,6 +70,7 @@ def _walk(
     tol: float,
     reach: float,
     moving: bool,
+    moves_left: int = 20,
 ) -> Descent:
     held = Held(whole, x)
     game = held.game
@@ -81,7 +82,7 @@ def _walk(
         point, stop = settle(start)
         return Descent(point.x, held.duals(point), stop, point.residual, point)
 
-    kinks = Kinks(game)
+    kinks = Kinks(game, start.x)
     junction = Junction(kinks, game, start.x, reach)
     if not moving and junction.jumps_down:
         return Descent(x, np.zeros(len(whole.rows)), Stop.STALLED, 1.0, start)
@@ -96,6 +97,12 @@ def _walk(
         if stop is not Stop.CONVERGED and not (stop is Stop.INFEASIBLE and good):
             return found
         if stop is Stop.CONVERGED:
+            if not kinks.covers(point.z):
+                return (
+                    _walk(whole, point.x, None, settle, tol, reach, moving, moves_left - 1)
+                    if moves_left
+                    else found._replace(stop=Stop.STALLED)
+                )
             if moving:
                 middle, junction = junction.middle(sides), Junction(kinks, game, point.x, _REACH)
                 sides = np.where(

@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Vector, components, scatter
+from pyomo_cournot.game.bounds import linear_rows
 from pyomo_cournot.splitting.newton import newton
 from pyomo_cournot.splitting.point import Point
 from pyomo_cournot.splitting.prox import NoStepError, Prox
@@ -23,13 +24,22 @@ _LARGEST_BLOCK = 200
 def metric(point: Point, prox: Prox, _: float | None) -> Iterator[tuple[Point, float | None]]:
     """The iterates."""
     damping = least_damping = 0.0
-    penalty = np.zeros(len(point.y))
+    penalty = least = _least_penalty(point)
     best, idle = np.inf, 0
     while True:
         hessian = _model(point, damping)
-        d, y = prox(point, hessian)
-        penalty = np.maximum(2 * np.abs(y), (penalty + np.abs(y)) / 2)
+        try:
+            d, y = prox(point, hessian)
+        except NoStepError:
+            if damping >= 1 or point.infeasibility > point.tol:
+                raise
+            damping = max(1e3 * damping, 1e-3)  # a feasible QP that fails is ill-conditioned
+            continue
+        # A penalty that falls again can let the iterates cycle, so in the end it only rises.
+        penalty = np.maximum(2 * np.abs(y), penalty if idle > 2 else np.maximum(least, penalty / 4))
         after, length = _backtrack(point, d, y, penalty)
+        if length < 1 and point.game.rows.terms:
+            after, length = _corrected(point, d, hessian, prox, penalty) or (after, length)
         if length < 1:
             ordinary = float(d[: len(point.x)] ** 2 @ point.natural[: len(point.x)]) or np.inf
             damping += (1 / length - 1) * float(d @ hessian.dot(d, len(d))) / ordinary
@@ -44,6 +54,17 @@ def metric(point: Point, prox: Prox, _: float | None) -> Iterator[tuple[Point, f
             damping = least_damping = max(4 * least_damping, 0.25)
         point = after
         yield point, None
+
+
+def _least_penalty(point: Point) -> Vector:
+    """A curved constraint that does not bind yet has no multiplier, and must not be free to break."""
+    game = point.game
+    if not game.rows.terms:
+        return np.zeros(len(point.y))
+    slack = np.minimum(np.abs(game.row_high - point.values), np.abs(point.values - game.row_low))
+    return np.nan_to_num(
+        game.scale.money / (point.row_size + slack) * ~linear_rows(game), posinf=0.0
+    )
 
 
 def _merit_rise(point: Point, after: Point, penalty: Vector) -> tuple[float, float]:
@@ -67,6 +88,21 @@ def _backtrack(point: Point, d: Vector, y: Vector, penalty: Vector) -> tuple[Poi
         parabola = -slope * length / (2 * (rise - slope * length))
         length *= float(np.clip(np.nan_to_num(parabola, nan=0.5), 0.1, 0.5))
     raise NoStepError
+
+
+def _corrected(
+    point: Point, d: Vector, hessian: Entries, prox: Prox, penalty: Vector
+) -> tuple[Point, float] | None:
+    """The full step, bent to follow the curved constraints that it ran off, if that descends."""
+    full = point.step(d, point.y)
+    try:
+        d, y = prox(
+            point, hessian, full.values - point.values - point.jacobian.dot(d, len(point.y))
+        )
+    except NoStepError:
+        return None
+    after = point.step(d, y)
+    return (after, 1.0) if _merit_rise(point, after, penalty)[0] < 0 else None
 
 
 def _finish(point: Point, penalty: Vector, to_beat: float, insist: bool) -> Point:

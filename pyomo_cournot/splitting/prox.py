@@ -66,8 +66,13 @@ class Prox:
         self._money = float(np.exp(np.log(size * game.scale.level).mean()))
         self._unit = np.sqrt(size / game.scale.level * self._money)
 
-    def __call__(self, point: Point, hessian: Entries) -> tuple[Vector, Vector]:
-        """The step in the coordinates that minimises the model, and the constraints' multipliers."""
+    def __call__(
+        self, point: Point, hessian: Entries, bend: Vector | float = 0.0
+    ) -> tuple[Vector, Vector]:
+        """The step in the coordinates that minimises the model, and the constraints' multipliers.
+
+        `bend` is added to the linearised constraints.
+        """
         game = point.game
         curved = ~linear_rows(game) & (point.excess > 0)
         attempts = [(point.trapped, 0.0)]
@@ -77,7 +82,9 @@ class Prox:
             attempts += [(point.trapped & False, share) for share in (0.5, 0.9, 0.99)]
         for held, share in attempts:
             slack = share * np.where(curved, point.excess, 0.0)
-            answer = self._solve(point, _programme(point, hessian, held, slack))
+            answer = self._solve(
+                point, _programme(point, hessian, held, point.values + bend, slack)
+            )
             if answer is not None:
                 return answer.d, answer.y[len(game.links) :]
         raise NoStepError
@@ -87,12 +94,12 @@ class Prox:
             return None
         if self._exact:
             return solve_exactly(point.game, qp)
-        if not (np.isfinite(point.values).all() and (qp.low <= qp.high).all()):
+        if not ((qp.row_low < np.inf) & (qp.row_high > -np.inf)).all() or (qp.low > qp.high).any():
             return None
         if (np.abs(point.z) > 1e2 * self._size).any():
             self._rescale(point.game, np.maximum(self._size, np.abs(point.z)))
         scaled, self._rows = qp.scaled(self._unit, self._money, self._rows)
-        tolerance = _USABLE * max(1.0, float(np.abs(scaled.gradient).max(initial=0.0)))
+        tolerance = _USABLE * scaled.magnitude
         error = np.inf
         if self.wanted != "highs" and point.game.width > ACTIVE_SET_LIMIT and applies(scaled):
             guess: Answer | None = solve_interior(scaled, self._last, self.deadline)
@@ -112,7 +119,7 @@ class Prox:
         return Answer(d, answer.y * self._money / self._rows)
 
 
-def _programme(point: Point, hessian: Entries, held: Vector, slack: Vector) -> QP:
+def _programme(point: Point, hessian: Entries, held: Vector, values: Vector, slack: Vector) -> QP:
     game = point.game
     free = np.full(len(game.links), np.inf)
     low = np.concatenate([game.lb - point.x, -free])
@@ -125,6 +132,6 @@ def _programme(point: Point, hessian: Entries, held: Vector, slack: Vector) -> Q
         within = w.col[held[game.size + w.row]]
         low[within] = high[within] = 0.0
         gradient = np.where(held, 0.0, gradient)
-    rows = game.row_low - point.values - slack, game.row_high - point.values + slack
+    rows = game.row_low - values - slack, game.row_high - values + slack
     matrix, row_low, row_high = with_links(game, point.jacobian, *rows)
     return QP(gradient, hessian, matrix, row_low, row_high, low, high)

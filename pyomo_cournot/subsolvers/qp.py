@@ -46,6 +46,11 @@ class QP(NamedTuple):
             self.high / unit,
         ), rows
 
+    @property
+    def magnitude(self) -> float:
+        """What a scaled QP's error is relative to. One very steep slope must not excuse it all."""
+        return float(np.clip(np.abs(self.gradient).max(initial=0.0), 1.0, 1e2))
+
     def reduced_gradient(self, answer: Answer) -> Vector:
         """The gradient of the Lagrangian, which the bounds have to hold."""
         size = len(self.gradient)

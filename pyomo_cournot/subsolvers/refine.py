@@ -28,7 +28,7 @@ def refine(
     best = start or Answer(np.zeros(size), np.zeros(rows))
     best = best._replace(d=np.clip(best.d, qp.low, qp.high))
     least = qp.error(best)
-    goal = PRECISION * max(1.0, float(np.abs(qp.gradient).max(initial=0.0)))
+    goal = PRECISION * qp.magnitude
     if least <= max(goal, 1e-8 * np.abs(best.d).max()):
         return _snapped(qp, best), least
 

@@ -96,11 +96,16 @@ def minimise(
     return Search(np.inf if status == "infeasible" else bound * money, x)
 
 
-def feasible_point(game: Game, deadline: float) -> Search:
-    """Any point that satisfies a game's constraints, or the proof that there is none."""
+def feasible_point(game: Game, near: Vector, deadline: float) -> Search:
+    """A point around `near` that satisfies a game's constraints, or the proof that there is none."""
     translation = _translate(game, None)
-    translation.model.setParam("limits/solutions", 1)
+    translation.approach(near)
+    translation.model.setParams({"limits/gap": 0.5, "limits/stallnodes": 100})
     status = _optimise(translation, deadline, MOST_NODES)
-    if status not in ("failed", "timelimit") and translation.model.getNSols():
+    if (
+        status != "failed"
+        and translation.model.getStageName() != "PROBLEM"
+        and translation.model.getNSols()
+    ):
         return Search(0.0, translation.point(translation.model.getBestSol(), game.size))
     return Search(np.inf if status == "infeasible" and not translation.writer.doubt else 0.0, None)

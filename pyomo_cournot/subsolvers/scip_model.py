@@ -18,7 +18,7 @@ class Translation:
     """The model, and its variable for each of the program's."""
 
     def __init__(self, program: Game, money: float | None) -> None:
-        """The objective is in units of `money`; without that, any feasible point will do."""
+        """The objective is in units of `money`; without that, there is none."""
         self.model = model = scip.Model()
         model.hideOutput()
         self.writer = TermWriter(model)
@@ -102,6 +102,16 @@ class Translation:
             self.model.addCons(scip.quicksum(parts) - above <= 0)
             summands.append(above)
         self.model.setObjective(scip.quicksum(summands))
+
+    def approach(self, x: Vector) -> None:
+        """Make the objective the distance from x."""
+        distances = [self.model.addVar() for _ in x]
+        for distance, variable, target in zip(
+            distances, self.variables, (x / self.unit[: len(x)]).tolist(), strict=False
+        ):
+            self.model.addCons(variable - target <= distance)
+            self.model.addCons(target - variable <= distance)
+        self.model.setObjective(scip.quicksum(distances))
 
     def _quadratic(self, term: Terms) -> Any:
         """A quadratic term multiplied out, so that SCIP can judge the convexity of their sum."""
