@@ -1,4 +1,4 @@
-"""The four figures of Quoc and Muu, with `metric` beside their method; and `metric` against Ipopt."""
+"""The four figures of Quoc and Muu, with `metric` beside their method, and against Ipopt."""
 
 import argparse
 from pathlib import Path

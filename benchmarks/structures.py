@@ -26,7 +26,8 @@ def solve(build: Callable[..., Any], *args: Any, **options: Any) -> Any:
 def networks() -> None:
     header(
         "A stationary point of the network market: our time over Ipopt's",
-        "firms, nodes, periods", "variables", "our seconds", "on the potential", "on the KKT system",
+        "firms, nodes, periods", "variables", "our seconds",
+        "on the potential", "on the KKT system",
     )  # fmt: skip
     for size in ((10, 20, 24), (20, 25, 24), (20, 40, 48)):
         ours, eq = timed(solve, network.build, *size, target="stationary", budget=4)

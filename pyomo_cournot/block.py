@@ -212,7 +212,7 @@ def _getter(m: Any, what: str, source: Any, keys: list[Any], sparse: bool) -> Ca
     if isinstance(source, Component) and source.is_indexed():
         if what == "sales":
             _check_sellers(source.name, source.keys(), keys)
-        return lambda key: source[key] if key in source else _ABSENT
+        return lambda key: source[key] if key in source else _ABSENT  # noqa: SIM401
     if isinstance(source, NumericValue | numbers.Real):
         if what == "sales" and len(keys) > 1:
             raise CournotError(

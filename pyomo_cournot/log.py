@@ -30,7 +30,8 @@ def attach(run: Run, game: Game, version: str) -> None:
     ]
     print(f"pyomo-cournot {version}\n{', '.join(sizes)}")
     print(
-        f"target {options.target}, method {options.method}, tol {options.tol:g}, regret_tol {options.regret_tol:g}"
+        f"target {options.target}, method {options.method}, "
+        f"tol {options.tol:g}, regret_tol {options.regret_tol:g}"
     )
 
     def watch(record: Iteration) -> None:

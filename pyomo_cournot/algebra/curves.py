@@ -39,8 +39,13 @@ class Curves:
             if mine.any():
                 terms = Terms(terms.shape, terms.row, terms.weight, place[None], terms.params)
                 groups.append(terms if mine.all() else terms.where(mine))
-        parts = (self.anchor, self.slope, self.slope_error, self.bend)
-        return Curves(*(part[chosen] for part in parts), tuple(groups))
+        return Curves(
+            self.anchor[chosen],
+            self.slope[chosen],
+            self.slope_error[chosen],
+            self.bend[chosen],
+            tuple(groups),
+        )
 
     @cached_property
     def _layout(self) -> list[tuple[Indices, Indices] | None]:

@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import NO_ENTRIES, Entries, Indices, Mask, Vector, scatter
 from pyomo_cournot.algebra.intervals import mul
 from pyomo_cournot.algebra.points import ZERO_WINS
-from pyomo_cournot.algebra.shape import Cut, Plan, Shape, cut
+from pyomo_cournot.algebra.shape import Cut, Plan, Shape, cut, graft
 from pyomo_cournot.algebra.tape import Tape
 
 
@@ -50,6 +50,17 @@ class Terms:
         return Terms(
             self.shape, self.row[keep], self.weight[keep], self.index[:, keep], self.params[:, keep]
         )
+
+    def collapsed(self) -> list[Terms]:
+        """The same terms, with those whose coordinates are all one as terms of that one."""
+        same = (self.index == self.index[0]).all(0)
+        if self.shape.arity == 1 or not same.any():
+            return [self]
+        tape, some = Tape(), self.where(same)
+        params = [tape.push("p", k) for k in range(self.shape.parameters)]
+        node = graft(tape, self.shape, [tape.push("z", 0)] * self.shape.arity, params)
+        single = Terms.of(cut(tape, node), some.row, some.weight, some.index, some.params)
+        return [self.where(~same), single]
 
     def values(self, z: Vector) -> Vector:
         """Each term's value."""
@@ -102,7 +113,7 @@ def _stack(rows: Sequence[Any], count: int, dtype: Any) -> Vector:
 def merged(groups: Iterable[Terms]) -> tuple[Terms, ...]:
     """One group for each shape, without the terms of zero weight."""
     by_shape: dict[Shape, list[Terms]] = {}
-    for terms in groups:
+    for terms in (part for group in groups for part in group.collapsed()):
         if not terms.weight.all():
             terms = terms.where(terms.weight != 0)
         if len(terms.row):

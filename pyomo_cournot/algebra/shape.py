@@ -8,10 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.algebra.intervals import INTERVALS, Interval, may_fail, pair
 from pyomo_cournot.algebra.points import DOMAINS, POINTS
 from pyomo_cournot.algebra.tape import LEAVES, Node, Tape
 
+Rows = Sequence[Any] | Vector  # an entry for each coordinate or parameter
 Operations = Mapping[str, Callable[..., Any]]
 
 
@@ -31,7 +33,7 @@ class Plan:
                 args = [place[a] for a in args]
             self.steps.append((operation, args, tape.varies[position]))
 
-    def trace(self, z: Sequence[Any], p: Sequence[Any], operations: Operations) -> list[Any]:
+    def trace(self, z: Rows, p: Rows, operations: Operations) -> list[Any]:
         """The result of every step. Steps that depend on no coordinate are plain numbers."""
         found: list[Any] = []
         for operation, args, varies in self.steps:
@@ -42,16 +44,16 @@ class Plan:
                 found.append(table[operation](*[found[a] for a in args]))
         return found
 
-    def run(self, z: Sequence[Any], p: Sequence[Any], operations: Operations = POINTS) -> list[Any]:
+    def run(self, z: Rows, p: Rows, operations: Operations = POINTS) -> list[Any]:
         """The outputs at the coordinates `z` for the parameters `p`."""
         found = self.trace(z, p, operations)
         return [found[k] for k in self.outputs]
 
-    def enclose(self, z: Sequence[Interval], p: Sequence[Any]) -> list[Interval]:
+    def enclose(self, z: Sequence[Interval], p: Rows) -> list[Interval]:
         """Bounds on the outputs over the boxes `z`."""
         return [pair(output) for output in self.run(z, p, INTERVALS)]
 
-    def may_fail(self, z: Sequence[Interval], p: Sequence[Any]) -> Any:
+    def may_fail(self, z: Sequence[Interval], p: Rows) -> Any:
         """The boxes on which some step may be undefined."""
         found = self.trace(z, p, INTERVALS)
         doubts: list[Any] = []
@@ -200,7 +202,7 @@ def cut(tape: Tape, output: int) -> Cut:
     """The shape of one node of a tape. Equal formulas give the same `Shape` object."""
     place: dict[int, int] = {}
     leaves: dict[str, list[int]] = {"z": [], "p": []}
-    nodes = []
+    nodes: list[Node] = []
     for position in tape.reachable([output]):
         operation, *args = tape.nodes[position]
         if operation in leaves:
@@ -226,7 +228,7 @@ def graft(tape: Tape, shape: Shape, z: Sequence[int], p: Sequence[int]) -> int:
     return image[-1]
 
 
-def branch(shape: Shape, z: Sequence[Any], p: Sequence[Any]) -> Cut:
+def branch(shape: Shape, z: Rows, p: Rows) -> Cut:
     """The shape of one term without the branches that its conditions do not take at z."""
     found, tape = shape.value.trace(z, p, POINTS), Tape()
     image: list[int] = []

@@ -82,7 +82,7 @@ class _Lifter:
             conduct=old.conduct,
             scale=old.scale,
             price=old.price,
-            pairs=old.pairs._replace(index=index, coef=coef, offset=offset),
+            pairs=replace(old.pairs, index=index, coef=coef, offset=offset),
         )
 
         outside = np.full(len(self.column), -1)  # the coordinates of prices: totals, then Params

@@ -24,7 +24,7 @@ from pyomo_cournot.nash.verdict import Ending, Outcome
 from pyomo_cournot.options import Options, parse
 from pyomo_cournot.splitting.driver import Stop
 from pyomo_cournot.tables import Page, Table, cell, frame
-from pyomo_cournot.translate.reading import Reading, row_owners, read
+from pyomo_cournot.translate.reading import Reading, read, row_owners
 from pyomo_cournot.translate.results import equilibrium
 
 if TYPE_CHECKING:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -73,5 +74,5 @@ def _fails(terms: Terms, term: Indices, at: Vector, inside: Vector) -> Indices:
     return np.flatnonzero(bad & ~(np.isfinite(nudged) & np.isfinite(plan.run(at, params)[0])))
 
 
-def _capped(name: str) -> object:
+def _capped(name: str) -> Callable[[Vector], Vector]:
     return lambda u: STRICT[name](np.clip(u, -200.0, 200.0))

@@ -120,4 +120,5 @@ class Equilibrium:
         return summary.describe(self).html()
 
     def __repr__(self) -> str:
-        return f"<Equilibrium: {self.kind}, {len(self.profit)} firms, max_regret {self.max_regret:.3g}>"
+        firms = len(self.profit)
+        return f"<Equilibrium: {self.kind}, {firms} firms, max_regret {self.max_regret:.3g}>"

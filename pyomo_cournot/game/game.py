@@ -32,14 +32,18 @@ from pyomo_cournot.algebra.arrays import (
 from pyomo_cournot.algebra.function import Function
 
 
-class Pairs(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Pairs:
     """Who sells where, ordered by firm and market. Sales are coef z[index] + offset."""
 
-    firm: Indices = NO_INDICES
-    market: Indices = NO_INDICES
-    index: Indices = NO_INDICES
-    coef: Vector = NO_ENTRIES.value
-    offset: Vector = NO_ENTRIES.value
+    firm: Indices
+    market: Indices
+    index: Indices
+    coef: Vector
+    offset: Vector
+
+
+_NO_PAIRS = Pairs(NO_INDICES, NO_INDICES, NO_INDICES, np.zeros(0), np.zeros(0))
 
 
 class Scale(NamedTuple):
@@ -67,7 +71,7 @@ class Game:
     conduct: Vector
     scale: Scale
     price: Function = field(default_factory=lambda: Function(np.zeros(0)))  # of the totals alone
-    pairs: Pairs = field(default_factory=Pairs)
+    pairs: Pairs = _NO_PAIRS
     selectors: int = 0  # the last variables are binaries of our own that stand for SOS conditions
 
     @property

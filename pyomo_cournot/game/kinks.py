@@ -67,7 +67,7 @@ class Kinks:
                         (handle[term], at, *self._open(g.where(term), at, switch.may_jump))
                     )
                 self.groups.append(Group(terms, np.array(handles), function is game.cost))
-        self._tabulate(*(np.concatenate(column) for column in zip(*found, strict=True)), low, high)
+        self._tabulate(low, high, *(np.concatenate(column) for column in zip(*found, strict=True)))
 
     def covers(self, z: Vector) -> bool:
         """Whether the table is complete as far as this point."""
@@ -84,7 +84,7 @@ class Kinks:
         return left | ~exact, right | ~exact
 
     def _tabulate(
-        self, handle: Indices, at: Vector, left: Mask, right: Mask, low: Vector, high: Vector
+        self, low: Vector, high: Vector, handle: Indices, at: Vector, left: Mask, right: Mask
     ) -> None:
         spare = np.full(self.count - self.game.width, np.inf)
         self.low, self.high = np.concatenate([low, -spare]), np.concatenate([high, spare])
@@ -104,7 +104,7 @@ class Kinks:
         )
 
     def conditions(self, sides: list[Vector] | None = None) -> Function:
-        """The handles that are no coordinates, with the switches inside them as they are or held."""
+        """The handles that are no coordinates; with `sides`, the switches inside them are held."""
         width, groups = self.game.width, []
         for number, (terms, handles, _) in enumerate(self.groups):
             for switch, handle in zip(terms.shape.switches, handles, strict=True):
@@ -121,7 +121,7 @@ class Kinks:
         return Function(np.zeros(self.count - width), terms=tuple(groups))
 
     def measure(self, z: Vector, movable: Mask) -> tuple[Vector, Vector]:
-        """Each handle's value, and its typical size; 0 for one that no `movable` coordinate moves."""
+        """Each handle's value, and its typical size, which is 0 if nothing `movable` moves it."""
         conditions, size = self.conditions(), self.game.scale.size * movable
         slopes = conditions.jacobian(z)
         reach = np.nan_to_num(np.abs(slopes.value), posinf=0.0) * size[slopes.col]
@@ -149,7 +149,7 @@ class Kinks:
         return Terms.of(terms.shape.held, terms.row, terms.weight, terms.index, params)
 
     def smooth(self, inside: Vector) -> tuple[Function, Function, Function]:
-        """The cost, the constraints and the conditions on the piece that holds these handle values."""
+        """The cost, constraints and conditions on the piece that holds these handle values."""
         sides = [self.sides(group, inside) for group in self.groups]
         functions = []
         for function, in_cost in ((self.game.cost, True), (self.game.rows, False)):

@@ -1,4 +1,4 @@
-"""Numbers labelled by Pyomo component and index. Full names are slow to make, and made on demand."""
+"""Numbers labelled by Pyomo component and index. Full names are slow, and made on demand."""
 
 from __future__ import annotations
 

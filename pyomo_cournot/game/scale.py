@@ -27,6 +27,11 @@ def measure(game: Game) -> Scale:
     size[game.totals] = volume
     size[: game.size][game.integer & (reach[: game.size] <= 1)] = 1.0
     size = _spread(game, np.minimum(size, reach), reach)
+    if not size.all():
+        size = _spread(game, np.minimum(_by_cost(game, size, low, high, money), reach), reach)
+        usual = float(np.median(size[size > 0])) if size.any() else 1.0
+        size = np.where(size > 0, size, np.where((reach > 0) & (reach < 1e6 * usual), reach, usual))
+    size[: game.size] = np.maximum(size[: game.size], game.integer)
     size = np.maximum(size, np.maximum(low, -high))
 
     level = np.zeros(game.width)
@@ -89,10 +94,18 @@ def _spread(game: Game, size: Vector, reach: Vector) -> Vector:
         if not found[size == 0].any():
             break
         size = np.where(size > 0, size, found)
-    usual = float(np.median(size[size > 0])) if size.any() else 1.0
-    bounded = (reach > 0) & (reach < 1e6 * usual)
-    size = np.where(size > 0, size, np.where(bounded, reach, usual))
-    return np.where(switch, np.maximum(size, 1.0), size)
+    return size
+
+
+def _by_cost(game: Game, size: Vector, low: Vector, high: Vector, money: float) -> Vector:
+    """Sizes for the variables still without one: the amount at which they cost `money`."""
+    size, n = size.copy(), game.size
+    unknown = size[:n] == 0
+    for amount in 10.0 ** np.arange(15, -13, -1):
+        x = np.clip(np.where(unknown, amount, size[:n] / 2), low[:n], high[:n])
+        dear = np.abs(game.collapse(game.cost.gradient(game.expand(x)))) * amount >= money
+        size[:n][unknown & dear] = amount
+    return np.where(size == 1e-12, 0.0, size)  # an infinite slope says nothing
 
 
 def stakes(game: Game, z: Vector) -> Vector:

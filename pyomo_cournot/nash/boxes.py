@@ -27,7 +27,7 @@ _MOST_ROUNDS = 150
 _BATCH = 400  # boxes are divided again and again until there are about this many
 _NARROW = 1e-11  # of a variable's size
 
-# Runs the loop from a point; gives the value where it ends (inf if infeasible), and the multipliers.
+# Runs the loop from a point; gives the last value (inf if infeasible) and multipliers.
 Polish = Callable[[Vector], tuple[float, Vector]]
 
 

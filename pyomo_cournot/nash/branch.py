@@ -93,12 +93,12 @@ class _Search:
         self.curves, self.domains = curves, domains
         self.at = curves.anchor.copy()
         self.best, self.floor = np.full(len(curves), np.inf), np.full(len(curves), np.inf)
-        self.flat = np.zeros(len(curves), bool)
+        self.flat, self.endless = np.zeros((2, len(curves)), bool)
 
     def run(self, deadline: float) -> Minima:
         boxes, (here_low, here_high) = self._first_boxes()
         tolerance = self.domains.tolerance + 2 * (here_high - here_low)
-        endless, spent = np.zeros(len(tolerance), bool), 0
+        endless, spent = self.endless, 0
         for round_ in range(_MOST_ROUNDS + 1):
             spent += len(boxes.curve)
             bound, cut = self._examine(boxes)
@@ -227,6 +227,8 @@ class _Search:
         self.flat[curve[level]] = True
         distance = np.abs(near - anchor) + size
         beyond = np.isinf(width) & (distance > HORIZON * size)
+        still_falls = beyond & (bound == -np.inf) & (g < 0) & (g > -np.inf)
+        self.endless[curve[still_falls & (self.at[curve] == near)]] = True
         vanishing = ((a == 0) | (b == 0)) & (width < NEAREST * size)
         bound = np.where(level | (beyond & (g >= 0)), np.fmax(bound, f), bound)
         bound = np.where(vanishing, np.fmax(bound, np.minimum(fa, fb)), bound)

@@ -94,7 +94,7 @@ class _Proof(NamedTuple):
 
 
 class Certifier:
-    """Certifies point after point of one game, and remembers the global searches' proofs between them."""
+    """Certifies point after point of one game, and remembers its global searches."""
 
     def __init__(self, game: Game, run: Run) -> None:
         self.game, self.run = game, run
@@ -201,7 +201,7 @@ class Certifier:
         key = scatter_max(program.owner, np.arange(program.size) * 1.0, program.firms).astype(int)
         touches = _footprints(self.game, found.parts, todo)
         disturbed: set[int] = set()
-        turn = sorted(todo, key=lambda part: self._memory.get(key[part], (0,))[0])
+        turn = sorted(todo.tolist(), key=lambda part: self._memory.get(key[part], (0,))[0])
         for position, part in enumerate(turn):
             now = time.monotonic()
             left = self.run.deadline - now if self.run.deadline < np.inf else self._patience

@@ -85,7 +85,7 @@ def separate(
 def _doubtful(
     least: Entries, most: Vector, ties: Entries, block: Indices, moves: Mask, count: int
 ) -> Mask:
-    """By block, whether some matrix between these bounds may have a direction of negative curvature."""
+    """By block, whether some matrix between these bounds may bend down along the ties."""
     width, on = len(block), least.row == least.col
     # The least favourable matrix has the off-diagonal midpoints, and their radii off the diagonal.
     middle = np.where(on, np.minimum(least.value, 1e30), (least.value + most) / 2)

@@ -47,7 +47,8 @@ def move_many(game: Game, x: Vector, certificate: Certificate) -> Vector:
     )
 
     shift, used = [0.0] * markets, dict[int, float]()
-    accepted, gains = [], certificate.gain.tolist()
+    accepted: list[int] = []
+    gains = certificate.gain.tolist()
     order = np.flatnonzero(movers)
     for p in order[np.argsort(-certificate.gain[order], kind="stable")].tolist():
         sold, rows = sales.get(p, ()), usage.get(p, ())

@@ -73,21 +73,19 @@ def relax(
 
     # Along a straight line that runs very far, the rounding of its slope would spoil any bound.
     level, size = program.scale.level, program.scale.size
+    summands = curves.slope_error / ROUNDING
+    flat = tol * np.clip(summands, 1e-5 * level, level)
     straight = (curves.bend == 0) & ~marked(
         np.concatenate([part[:0], *(t.index[0] for t in curves.terms)]), len(z)
     )
-    noise = (
-        straight
-        & (high - low > 1e4 * size)
-        & (np.abs(curves.slope) <= 1e-13 * level + 8 * curves.slope_error)
-    )
+    noise = straight & (high - low > 1e4 * size) & (np.abs(curves.slope) <= 1e-13 * summands)
     curves.slope[noise] = curves.slope_error[noise] = 0.0
 
     integer = np.concatenate([program.integer, np.zeros(len(program.links), bool)])
     hopeless = marked(part[failed], parts)
     todo = ~hopeless if wanted is None else wanted & ~hopeless
     minima = minimise(
-        curves, Domains(low, high, integer, size, tolerance, tol * level), todo[part], deadline
+        curves, Domains(low, high, integer, size, tolerance, flat), todo[part], deadline
     )
     minima.bound[~todo[part]] = np.inf
     bound = np.maximum(slack + scatter(part, minima.bound, parts), 0.0)

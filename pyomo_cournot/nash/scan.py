@@ -55,7 +55,7 @@ class _Scan:
         self.high = np.minimum(
             game.ub, self.low + np.where(game.ub - self.low < 1e2 * reach, np.inf, reach)
         )
-        # A firm with several plants is taken to sell the share of the total that it has of capacity.
+        # A firm with several plants is taken to have a market share like its share of capacity.
         pair = (
             np.unique(game.owner * markets + self.market, return_inverse=True)[1]
             if n > len(game.pairs.firm)

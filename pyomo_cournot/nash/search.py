@@ -151,10 +151,9 @@ class _GlobalSearch:
             if not movers.any():
                 return Ending.UNPROVED
             gain = certificate.by_firm(certificate.gain)
-            run.say(
-                f"{(gain > certificate.threshold / 2).sum()} firm(s) can gain, up to {gain.max():.3g}"
-            )
-            if np.isinf(gain[game.conduct == 1]).any() and game.has_potential:
+            gainers = (gain > certificate.threshold / 2).sum()
+            run.say(f"{gainers} firm{'s' * int(gainers != 1)} can gain, up to {gain.max():.3g}")
+            if np.isinf(gain[game.conduct == 1]).any():
                 return Stop.DIVERGED
             if not visits:
                 self.candidates = sorted(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -52,10 +53,8 @@ def probe(game: Game, x: Vector, run: Run, duals: Vector | None = None) -> Desce
             run.prox.prepare(point.game)
             metric = point.natural
             metric[point.game.size :] = 0.0
-            try:
+            with suppress(NoStepError):
                 point = point.to(point.x, run.prox(point, Entries.diagonal(metric))[1])
-            except NoStepError:
-                pass
         good = point.residual <= tol or point.attainable_residual() <= tol
         return point, Stop.CONVERGED if good else Stop.STALLED
 

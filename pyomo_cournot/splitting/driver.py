@@ -19,6 +19,7 @@ from pyomo_cournot.splitting.prox import NoStepError, Prox
 _METHODS = {"metric": metric, "fixed_step": fixed_step, "line_search": line_search}
 # Without max_iterations, one run of the loop ends after this many steps.
 _MOST_STEPS = {"metric": 500, "fixed_step": 2_000_000, "line_search": 2_000_000}
+_FEASIBLE = 1e-12  # sought with a few spare steps, since a jump may lie just past a constraint
 _FARTHEST = 1e13  # times a variable's typical size
 
 
@@ -64,16 +65,17 @@ def iterate(point: Point, run: Run) -> tuple[Point, Stop]:
     options, game = run.options, point.game
     run.prox.prepare(game)
     by_residual = options.stop == "residual"
-    # A solve takes at least one prox step, which also gives the multipliers.
-    if not game.size or (
-        by_residual and (run.history or run.prox.wanted == "inner") and point.residual <= point.tol
-    ):
+    if not game.size:
         return point, Stop.CONVERGED if point.residual <= point.tol else Stop.INFEASIBLE
+    # A solve takes at least one prox step, which also gives the multipliers.
+    begun = bool(run.history) or run.prox.wanted == "inner"
+    if by_residual and begun and point.residual <= point.tol and point.infeasibility <= _FEASIBLE:
+        return point, Stop.CONVERGED
     steps = _METHODS[options.method](point, run.prox, options.step_size)
     limit = options.max_iterations
     if limit is None:
         limit = len(run.history) + _MOST_STEPS[options.method]
-    size, still = game.scale.size[: game.size], 0
+    size, still, spare = game.scale.size[: game.size], 0, 2
     while len(run.history) < limit and not run.expired:
         try:
             after, c = next(steps)
@@ -89,12 +91,14 @@ def iterate(point: Point, run: Run) -> tuple[Point, Stop]:
         )
         run.history.append(record)
         run.watch(record)
+        if not (np.abs(point.x) <= _FARTHEST * size).all() and _runs_away(point):
+            return point, Stop.DIVERGED
         if not by_residual and record.step <= options.tol:
             return point, Stop.CONVERGED if point.residual <= point.tol else Stop.SHORT_STEP
         if by_residual and point.residual <= point.tol:
-            return point, Stop.CONVERGED
-        if not (np.abs(point.x) <= _FARTHEST * size).all() and _runs_away(point):
-            return point, Stop.DIVERGED
+            spare -= 1
+            if point.infeasibility <= _FEASIBLE or spare < 0 or len(run.history) == limit:
+                return point, Stop.CONVERGED
         still = still + 1 if (np.abs(move) <= 1e-14 * np.abs(point.x)).all() else 0
         if still >= 3:
             return point, _stuck(point)

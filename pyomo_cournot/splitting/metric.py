@@ -57,7 +57,7 @@ def metric(point: Point, prox: Prox, _: float | None) -> Iterator[tuple[Point, f
 
 
 def _least_penalty(point: Point) -> Vector:
-    """A curved constraint that does not bind yet has no multiplier, and must not be free to break."""
+    """A curved constraint has no multiplier until it binds, but must not be free to break."""
     game = point.game
     if not game.rows.terms:
         return np.zeros(len(point.y))

@@ -41,7 +41,7 @@ def active_set(point: Point) -> ActiveSet:
 def linearise(
     point: Point, held: Mask, binding: Mask
 ) -> Callable[[Vector, Vector, Vector], tuple[Vector, Vector]]:
-    """The linearised KKT system when the `held` variables are given and `binding` rows are equations.
+    """The linearised KKT system with `held` variables given and `binding` rows as equations.
 
     The solver takes a force by coordinate, the step of the held variables, and the change wanted
     in each row. It returns the step by coordinate and the multipliers that cancel the force.
@@ -86,7 +86,7 @@ def linearise(
 
 
 def newton(point: Point, steps: int, first: ActiveSet | None = None, patience: int = 2) -> Point:
-    """The point of least residual within so many steps, of which the first may have its active set given."""
+    """The point of least residual within so many steps, from the active set `first` if given."""
     game, best, idle, changes = point.game, point, 0, np.inf
     variables, rows = first or active_set(point)
     for _ in range(steps):

@@ -175,7 +175,7 @@ class Junction:
         return self.handles >= self.game.size
 
     def piece(self, sides: Vector) -> Game:
-        """The smooth game on these sides. A row for each handle `by_row` follows the game's rows."""
+        """The smooth game on these sides. Its last rows are those of the handles `by_row`."""
         game, by_row = self.game, self.by_row
         low, high, _ = self._cells(sides)
         cost, rows, conditions = self.kinks.smooth(self._inside(sides))

@@ -7,12 +7,12 @@ import numpy as np
 
 from pyomo_cournot.subsolvers.qp import QP, Answer
 
-# HiGHS's active-set solver takes cubic time; beyond this many variables its interior-point one runs.
+# HiGHS's active-set solver takes cubic time; it gets QPs of up to this many variables.
 ACTIVE_SET_LIMIT = 700
 
 
 class SilentHighs(highspy.Highs):
-    """highspy's constructor enables callbacks, which prints a banner unless output is off by then."""
+    """highspy's constructor enables callbacks, which prints a banner unless output is off."""
 
     def enableCallbacks(self) -> None:
         self.setOptionValue("output_flag", False)
@@ -42,7 +42,8 @@ def load(qp: QP, seconds: float) -> highspy.Highs:
     )
     highs.passModel(
         size, rows, a.nnz, h.nnz,
-        highspy.MatrixFormat.kColwise, highspy.HessianFormat.kTriangular, highspy.ObjSense.kMinimize,
+        highspy.MatrixFormat.kColwise, highspy.HessianFormat.kTriangular,
+        highspy.ObjSense.kMinimize,
         0.0, qp.gradient, qp.low, qp.high, qp.row_low, qp.row_high,
         a.indptr, a.indices, a.data, h.indptr, h.indices, h.data, np.zeros(size, np.int32),
     )  # fmt: skip

@@ -40,7 +40,7 @@ def solve_interior(qp: QP, y: Vector | None, deadline: float) -> Answer:
     gradient = np.append(qp.gradient, np.zeros(len(ranged)))
     h, moves = scatter(qp.hessian.row, qp.hessian.value, width), low < high
 
-    # The k-th finite bound holds as sign[k] (d[at[k]] - bound[k]) = s[k] >= 0, with multiplier z[k].
+    # The k-th finite bound is sign[k] (d[at[k]] - bound[k]) = s[k] >= 0, with multiplier z[k].
     lower, upper = np.flatnonzero(moves & (low > -1e9)), np.flatnonzero(moves & (high < 1e9))
     at, bound = np.append(lower, upper), np.append(low[lower], high[upper])
     sign = np.append(np.ones(len(lower)), -np.ones(len(upper)))

@@ -60,7 +60,7 @@ class PyomoQP:
             self._solver.update_parameters()
             configure(self._highs, qp, seconds)
         answer = run(self._highs)
-        if answer is None:
+        if answer is None or len(answer.y) != len(self._filled):  # HiGHS refuses absurd rows
             return None
         y = np.zeros(len(qp.row_low))
         y[self._filled] = answer.y

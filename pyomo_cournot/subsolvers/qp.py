@@ -20,7 +20,7 @@ class Answer(NamedTuple):
 
 
 class QP(NamedTuple):
-    """Minimise gradient d + d' hessian d / 2 with row_low <= matrix d <= row_high, low <= d <= high."""
+    """Minimise gradient d + d' hessian d / 2, with bounds on d and on the rows of matrix d."""
 
     gradient: Vector
     hessian: Entries
@@ -31,11 +31,18 @@ class QP(NamedTuple):
     high: Vector
 
     def scaled(self, unit: Vector, money: float, rows: Vector | None = None) -> tuple[QP, Vector]:
-        """The QP in d / unit, with its objective in units of `money`; and its rows' units."""
+        """The QP in d / unit, with its objective in units of `money`; and its rows' units.
+
+        Earlier units of the `rows` are kept while they fit, so that linear rows stay the same.
+        """
         a, h = self.matrix, self.hessian
-        if rows is None:
-            rows = scatter_max(a.row, np.abs(a.value) * unit[a.col], len(self.row_low))
-            rows = np.where(rows > 0, rows, 1.0)
+        fitting = scatter_max(a.row, np.abs(a.value) * unit[a.col], len(self.row_low))
+        fitting = np.where(fitting > 0, fitting, 1.0)
+        rows = (
+            fitting
+            if rows is None
+            else np.where(np.abs(np.log10(rows / fitting)) < 2, rows, fitting)
+        )
         return QP(
             self.gradient * unit / money,
             h.having(h.value * unit[h.row] * unit[h.col] / money),

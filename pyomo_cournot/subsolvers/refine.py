@@ -70,12 +70,13 @@ def refine(
         y = stiffness * (w - np.clip(w, low, high))
         found = Answer(np.where(y[:size] > 0, qp.high, np.where(y[:size] < 0, qp.low, d)), y[size:])
         error = qp.error(found)
-        idle = idle + 1 if error > least / 2 and stiffness == _STIFFEST else 0
+        idle = idle + 1 if error > least / 2 and stiffness >= _STIFFEST else 0
         if error < least:
             best, least = found, error
         if least <= max(goal, 1e-8 * np.abs(d).max()):
             break
-        stiffness = min(30 * stiffness, _STIFFEST)
+        # A tiny violation moves the multipliers too little, unless the penalty is stiffer still.
+        stiffness = 300 * stiffness if idle else max(stiffness, min(30 * stiffness, _STIFFEST))
     return _snapped(qp, best), least
 
 

@@ -97,7 +97,7 @@ def minimise(
 
 
 def feasible_point(game: Game, near: Vector, deadline: float) -> Search:
-    """A point around `near` that satisfies a game's constraints, or the proof that there is none."""
+    """A feasible point around `near`, or the proof that there is none."""
     translation = _translate(game, None)
     translation.approach(near)
     translation.model.setParams({"limits/gap": 0.5, "limits/stallnodes": 100})

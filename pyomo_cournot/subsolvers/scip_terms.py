@@ -156,7 +156,7 @@ class TermWriter:
         if operation == "max":
             return self._max(u, args[1], result, minimised)
         if operation == "if":
-            return self._if(*args, result=result)
+            return self._if(u, args[1], args[2], result)
         if operation == "tanh":
             return self._tanh(u)
         if operation == "log":

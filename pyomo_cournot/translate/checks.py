@@ -60,9 +60,9 @@ def finite(function: Function, outline: Outline, subject: Subject) -> None:
         root = outline.roots[broken.min()]
         part = culprit(root)
         raise CournotError(
-            f"{subject(broken.min())} contains {shorten(root if part is None else part)}, which has "
-            "no finite value: data are missing, NaN or infinite, or outside a function's domain. "
-            "Correct the data."
+            f"{subject(broken.min())} contains {shorten(root if part is None else part)}, which "
+            "has no finite value: data are missing, NaN or infinite, or outside a function's "
+            "domain. Correct the data."
         )
 
 
@@ -177,5 +177,6 @@ def _undefined(
         if x[j] == game.lb[j] == 0:
             remedy = f"Give {names} a positive lower bound, or shift it, as in log(1 + {names})."
     return CournotError(
-        f"{subject} contains {shorten(part)}, which is undefined at {where or 'a feasible point'}. {remedy}"
+        f"{subject} contains {shorten(part)}, which is undefined at "
+        f"{where or 'a feasible point'}. {remedy}"
     )

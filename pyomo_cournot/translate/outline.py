@@ -142,9 +142,9 @@ class Outline:
                             raise CournotError(f"{subject(row)} {error}") from None
                 if budget < 0:
                     raise CournotError(
-                        f"{subject(row)} has more than {MOST_NODES:,} operations, counting a shared "
-                        "subexpression at each use. Give such a subexpression a variable of its "
-                        "own and define it with a Constraint."
+                        f"{subject(row)} has more than {MOST_NODES:,} operations, counting a "
+                        "shared subexpression at each use. Give such a subexpression a variable "
+                        "of its own and define it with a Constraint."
                     )
         self.constant = np.array(constant, float)
         self.linear = Entries(

@@ -29,7 +29,7 @@ def owners(survey: Survey, free: Mask, equality: Mask) -> Indices:
             k = int(np.argmax(variable < markets))
             raise CournotError(
                 f"{subject(row[k])} uses {variables[variable[k]].name}, which no firm chooses. "
-                "Write it with the firm's own variables; only prices and constraints may use totals."
+                "Use the firm's own variables; only prices and constraints may use totals."
             )
     _check_prices(survey, free)
 
@@ -61,7 +61,7 @@ def _check_prices(survey: Survey, free: Mask) -> None:
         raise CournotError(
             f"{survey.price_subject(row[k])} uses the variable {name}, so no firm would see its "
             f"own effect on it. Write the price on the rule's argument Q, as in price={rule}, and "
-            f"use {survey.block.total.name} wherever the total is needed. If {name} is data, fix it."
+            f"use {survey.block.total.name} for the total elsewhere. If {name} is data, fix it."
         )
     if survey.conduct is not None:
         row, variable = survey.conduct.uses()

@@ -122,7 +122,7 @@ def _notes(reading: Reading, outcome: Outcome) -> list[str]:
         )
     if outcome.kind is not Kind.NONE and not outcome.variational:
         notes.append(
-            "The firms value a shared constraint differently, so this is not the variational equilibrium."
+            "The firms value a shared constraint differently: this point is not variational."
         )
     if outcome.flat.any():
         notes.append(
@@ -145,4 +145,5 @@ def _violated(reading: Reading, what: str, position: int) -> str:
         return f"The point is infeasible: {name} is outside its bounds or domain."
     if position < len(reading.constraints):
         return f"The point is infeasible: it violates {reading.constraints[position].name}."
-    return f"The point is infeasible: it violates an SOS condition or a bound on {reading.block.total.name}."
+    total = reading.block.total.name
+    return f"The point is infeasible: it violates an SOS condition or a bound on {total}."

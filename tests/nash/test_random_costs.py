@@ -64,7 +64,7 @@ def test_scip_bounds_every_function(function, monkeypatch):
 
 
 def test_a_root_whose_argument_only_a_constraint_keeps_positive():
-    """At x = y the root is 0. Its box crosses that edge, where it is neither monotone nor concave."""
+    """The box crosses the edge x = y, across which the root is neither monotone nor concave."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var([0, 1], bounds=(0, 4), initialize={0: 4, 1: 0})
     m.order = pyo.Constraint(expr=m.x[0] >= m.x[1])
@@ -80,7 +80,7 @@ def test_a_root_whose_argument_only_a_constraint_keeps_positive():
 
 
 def test_the_slope_of_demand_can_outweigh_economies_of_scale():
-    """Revenue bends by -2/6 in the total of six markets and the cost by -0.2, so profit is concave."""
+    """In the total of six markets, revenue bends by -2/6 and cost by -0.2: profit is concave."""
     m = pyo.ConcreteModel()
     m.q = pyo.Var(range(6), within=pyo.NonNegativeReals)
     m.output = pyo.Var(bounds=(0, 200))

@@ -1,0 +1,158 @@
+"""Games on which a careless proof would be false, or a careless loop would stall."""
+
+import numpy as np
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_cournot import CournotBlock, equilibria, verify
+from tests.support.small_games import market
+from tests.support.solving import levels, place, run, solve
+
+
+def duopoly_with(extra_cost, bounds=(0, None)):
+    """Price 20 - Q and unit costs 2 and 5, at (7, 4); firm 1 also chooses `m.y`, now 0."""
+    m = pyo.ConcreteModel()
+    m.q = pyo.Var([1, 2], within=pyo.NonNegativeReals, initialize={1: 7, 2: 4})
+    m.y = pyo.Var(bounds=bounds, initialize=0)
+    costs = {1: 2 * m.q[1] + extra_cost(m.y), 2: 5 * m.q[2]}
+    m.game = CournotBlock(firms=[1, 2], sales=m.q, price=lambda m, Q: 20 - Q, cost=costs)
+    return m
+
+
+def plants(costs, capacity=10):
+    """A monopolist with four plants, too many for anything but SCIP, and price 20 - Q."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), bounds=(0, capacity), initialize=0)
+    m.game = CournotBlock(
+        firms=[1],
+        sales=lambda m, f: sum(m.x.values()),
+        price=lambda m, Q: 20 - Q,
+        cost=lambda m, f: sum(cost(x) for cost, x in zip(costs, m.x.values(), strict=True)),
+    )
+    return m
+
+
+@pytest.mark.parametrize("big", [1e6, 1e9])
+def test_a_big_m_that_is_switched_off_excuses_no_violation(big):
+    m = duopoly_with(lambda y: 0 * y)
+    m.y.domain, m.y.value = pyo.Binary, 1
+    m.link = pyo.Constraint(expr=m.q[1] <= 6.9 + big * (1 - m.y))
+    eq = verify(m)
+    assert eq.kind == "none"
+    assert "link" in eq.notes[0]
+
+
+def test_a_steep_tanh_hides_no_deviation_from_scip():
+    """The first plant alone earns (18/2)^2 - 12; the second, where the firm is, (16/2)^2."""
+    m = plants([lambda x: 2 * x + 12 * pyo.tanh(10 * x), *[lambda x: 4 * x] * 3])
+    place(m.x, [0, 8, 0, 0])
+    eq = verify(m)
+    assert eq.deviation[1].gain == pytest.approx(69 - 64)
+    assert eq.regret[1] == pytest.approx(5, abs=1e-4)
+
+
+def test_scip_proves_nothing_where_it_would_overflow():
+    m = plants([lambda x: 2 * x + 24 / (1 + pyo.exp(10 * x - 20)), *[lambda x: 4 * x] * 3])
+    m.ramp = pyo.Constraint(expr=m.x[0] - m.x[1] <= 30)
+    place(m.x, [0, 8, 0, 0])
+    assert verify(m).regret[1] >= 81 - (64 - 24) - 1e-6
+
+
+@pytest.mark.parametrize("root", [pyo.sqrt, lambda u: u**1.5, lambda u: pyo.log(u + 1)])
+def test_an_untaken_branch_does_not_restrict_scip(root):
+    """Closing the dear first plant is best, although its root is undefined there."""
+
+    def guarded(x):
+        return 9 * x + pyo.Expr_if(IF=x >= 4, THEN=root(x - 4) - 5, ELSE=0)
+
+    m = plants([guarded, *[lambda x: 4 * x] * 3])
+    place(m.x, [4, 4, 0, 0])
+    eq = verify(m)
+    assert eq.deviation[1].gain == pytest.approx(64 - (12 * 8 - 31 - 16))
+    assert eq.regret[1] == pytest.approx(15, abs=1e-4)
+
+
+def test_a_lone_seller_under_isoelastic_demand_may_close():
+    """Open, it would earn at most 25 on price 10 / sqrt(Q), which is less than its fixed cost."""
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(range(4), bounds=(0, 30), initialize=6.25)
+    m.on = pyo.Var(within=pyo.Binary, initialize=1)
+    m.link = pyo.Constraint(range(4), rule=lambda m, k: m.x[k] <= 30 * m.on)
+    m.game = CournotBlock(
+        firms=[1],
+        sales=lambda m, f: sum(m.x.values()),
+        price=lambda m, Q: 10 * Q**-0.5,
+        cost=lambda m, f: sum(m.x.values()) + 30 * m.on,
+    )
+    assert verify(m).deviation[1].gain == pytest.approx(5)
+
+
+def test_a_small_slope_counts_over_a_long_bounded_range():
+    eq = verify(duopoly_with(lambda y: -1e-12 * y, (0, 1e15)))
+    assert eq.deviation[1].gain == pytest.approx(1000)
+
+
+def test_a_small_slope_counts_up_to_a_curved_constraint():
+    m = duopoly_with(lambda y: -1e-8 * y)
+    m.limit = pyo.Constraint(expr=(1e-8 * m.y) ** 2 <= 1e4)
+    assert verify(m).deviation[1].gain == pytest.approx(100)
+    assert solve(m).values["y"] == pytest.approx(1e10)
+
+
+def test_an_unsold_variable_in_its_own_units():
+    """The cost 4 / (1 + k y) + k y is least at k y = 1."""
+    m = duopoly_with(lambda y: 4 / (1 + 1e-9 * y) + 1e-9 * y)
+    assert solve(m).values["y"] == pytest.approx(1e9)
+
+
+def test_a_profit_that_grows_slowly_without_limit_is_unbounded():
+    results = run(duopoly_with(lambda y: -pyo.log(1 + y)))
+    assert results.solver.termination_condition == pyo.TerminationCondition.unbounded
+
+
+def test_equilibria_says_when_there_can_be_none():
+    with pytest.warns(UserWarning, match="without limit"):
+        assert equilibria(duopoly_with(lambda y: -y)) == []
+
+
+def test_joint_products_with_a_nonlinear_cross_price():
+    def price(lib, t, Q):
+        return 18 - Q[0] + 3 * lib.sin(Q[1]) if t == 0 else 20 - Q[1]
+
+    m = pyo.ConcreteModel()
+    m.x = pyo.Var(bounds=(0, 12), initialize=3)
+    m.game = CournotBlock(
+        firms=[1],
+        markets=[0, 1],
+        sales=lambda m, f, t: m.x,
+        price=lambda m, t, Q: price(pyo, t, Q),
+        cost=lambda m, f: 2 * m.x,
+    )
+    x = np.linspace(0, 12, 120_001)
+    profit = (price(np, 0, [x, x]) + price(np, 1, [x, x]) - 2) * x
+    assert verify(m).deviation[1].gain == pytest.approx(profit.max() - profit[30_000])
+
+
+@pytest.mark.parametrize("condition", [lambda x: x[0] * x[1] >= 1, lambda x: x[0] + x[1] >= 2])
+def test_a_step_off_a_jump_in_several_variables_is_found(condition):
+    m = plants([lambda x: 2 * x] * 4, capacity=1)
+    m.game.cost[1] = m.game.cost[1].expr + pyo.Expr_if(IF=condition(m.x), THEN=10, ELSE=0)
+    place(m.x, [1] * 4)
+    assert verify(m).deviation[1].gain == pytest.approx(10)
+    assert "not attained" in " ".join(solve(m).notes)
+    assert pyo.value(m.game.profit[1]) == pytest.approx(14 * 4)
+
+
+def test_valve_points_without_an_upper_bound():
+    m = market([lambda q: 2 * q + abs(3 * pyo.sin(1.1 * q))])
+    m.q[1].setub(None)
+    solve(m)
+    assert levels(m.q) == pytest.approx([3 * np.pi / 1.1])
+
+
+def test_a_constraint_that_is_flat_at_the_start():
+    m = duopoly_with(lambda y: y)
+    m.odd = pyo.Constraint(
+        expr=pyo.tanh(10 * m.q[1]) + pyo.Expr_if(IF=m.q[1] >= 9, THEN=1, ELSE=0) >= 1.5
+    )
+    assert solve(m).sales == pytest.approx({1: 9, 2: 3})
