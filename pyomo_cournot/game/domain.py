@@ -11,7 +11,7 @@ from pyomo_cournot.algebra.arrays import Indices, Vector
 from pyomo_cournot.algebra.function import Terms
 from pyomo_cournot.algebra.points import STRICT
 
-_MOST_BOXES = 200_000
+_MOST_BOXES = 2000  # followed beyond one for each term
 
 
 class Hole(NamedTuple):
@@ -30,9 +30,9 @@ def holes(terms: Terms, low: Vector, high: Vector, size: Vector, integer: Vector
     plan, found = terms.shape.value, []
     term = np.arange(len(terms.row))
     a, b = low[terms.index], high[terms.index]
-    for depth in range(70 * min(terms.shape.arity, 3)):
+    for _ in range(70 * min(terms.shape.arity, 3)):
         doubt = plan.may_fail(list(zip(a, b, strict=True)), terms.params[:, term])
-        keep = np.flatnonzero(doubt)[: _MOST_BOXES if depth else None]
+        keep = np.flatnonzero(doubt)[: _MOST_BOXES + len(terms.row)]
         if not len(keep):
             break
         term, a, b = term[keep], a[:, keep], b[:, keep]

@@ -72,7 +72,7 @@ class Game:
     scale: Scale
     price: Function = field(default_factory=lambda: Function(np.zeros(0)))  # of the totals alone
     pairs: Pairs = _NO_PAIRS
-    selectors: int = 0  # the last variables are binaries of our own that stand for SOS conditions
+    selectors: int = 0  # the last variables are our own: for SOS conditions, and for convex kinks
 
     @property
     def size(self) -> int:

@@ -59,7 +59,7 @@ def _regret(bound: float) -> str:
 
 def _verdict(eq: Equilibrium) -> str:
     if eq.kind is Kind.GLOBAL:
-        meaning = "a Nash equilibrium. It is proved that no firm gains by any deviation."
+        meaning = "this is a Nash equilibrium: it is proved that no firm gains by any deviation."
     elif eq.deviation:
         meaning = {
             Kind.LOCAL: "no firm gains by a small move, but this is no Nash equilibrium.",
@@ -70,9 +70,7 @@ def _verdict(eq: Equilibrium) -> str:
             Kind.LOCAL: "no firm gains by a small move. Large ones were not ruled out.",
             Kind.STATIONARY: "the first-order conditions hold. Deviations were not ruled out.",
         }.get(eq.kind, "nothing was established about this point.")
-    return (
-        f"Kind: {eq.kind}, {meaning}" if eq.kind is Kind.GLOBAL else f"Kind: {eq.kind}; {meaning}"
-    )
+    return f"Kind: {eq.kind}. {meaning[0].upper()}{meaning[1:]}"
 
 
 def _effort(eq: Equilibrium) -> str:

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.record import Kind
 from pyomo_cournot.nash.certificate import Certificate
@@ -17,7 +18,14 @@ from pyomo_cournot.nash.local import examine_locally
 from pyomo_cournot.nash.saddles import newton_points
 from pyomo_cournot.nash.scan import scan
 from pyomo_cournot.nash.starts import complete, default_start, random_starts
-from pyomo_cournot.nash.verdict import Ending, Judge, Outcome, unexamined, violation
+from pyomo_cournot.nash.verdict import (
+    Ending,
+    Judge,
+    Outcome,
+    unexamined,
+    violation,
+    without_epigraph,
+)
 from pyomo_cournot.options import Options
 from pyomo_cournot.splitting.descent import Descent, descend
 from pyomo_cournot.splitting.driver import Run, Stop
@@ -41,6 +49,8 @@ def solve_game(
     """
     with np.errstate(all="ignore"):
         run = run or Run(options)
+        original, lifted = game, epigraph(game)
+        game, start = lifted.game, None if start is None else lifted.complete(start)
         x = complete(game, np.full(game.size, np.nan) if start is None else start)
         if options.target == "global" and (start is None or np.isnan(start).all()):
             scanned = scan(game, default_start(game))
@@ -52,7 +62,8 @@ def solve_game(
             outcome = _seek_local(game, found, run)
         else:
             outcome = _GlobalSearch(game, run).seek(found, persist)
-        violated = violation(game, outcome.x, max(options.residual_tol, 1e-9))
+        outcome = without_epigraph(outcome, original)
+        violated = violation(original, outcome.x, max(options.residual_tol, 1e-9))
         return replace(
             outcome, history=tuple(run.history), subsolver=run.prox.name, violated=violated
         )

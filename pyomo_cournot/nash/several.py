@@ -9,12 +9,13 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.record import Kind
 from pyomo_cournot.nash.saddles import newton_points
 from pyomo_cournot.nash.search import solve_game
 from pyomo_cournot.nash.starts import random_starts
-from pyomo_cournot.nash.verdict import Ending, Judge, Outcome
+from pyomo_cournot.nash.verdict import Ending, Judge, Outcome, without_epigraph
 from pyomo_cournot.options import Options
 from pyomo_cournot.splitting.driver import Run, Stop
 
@@ -25,11 +26,23 @@ def find_several(
     game: Game, options: Options, starts: int, seed: int | None, executor: Executor | None
 ) -> list[Outcome]:
     """The outcome from our own start, and then the new equilibria in the order of the starts."""
+    with np.errstate(all="ignore"):
+        found = _find(epigraph(game).game, options, starts, seed, executor)
+    return [without_epigraph(outcome, game) for outcome in found]
+
+
+def _find(
+    game: Game, options: Options, starts: int, seed: int | None, executor: Executor | None
+) -> list[Outcome]:
     run = Run(options)
     own = solve_game(game, options, run=run)
     if own.ending in (Stop.INFEASIBLE, Stop.DIVERGED):
         return [own]
     numbered = list(enumerate(random_starts(game, starts, seed)))
+    rng = np.random.default_rng(seed)
+    for _, x in numbered[1::2]:  # no uniform draw has a firm out of the market, saving a fixed cost
+        idle = (rng.random(game.firms) < rng.random())[game.owner] & np.isfinite(game.lb)
+        x[idle] = game.lb[idle]
     ends = time.time() + run.deadline - time.monotonic()  # on a clock that workers share
     if executor is None:
         batches = [_explore(game, options, numbered, ends)]

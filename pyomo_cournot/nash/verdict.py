@@ -8,6 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Mask, Vector, scatter
+from pyomo_cournot.algebra.points import STRICT
+from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.record import Iteration, Kind
 from pyomo_cournot.game.scale import stakes, violations
@@ -53,6 +55,12 @@ class Outcome:
     history: tuple[Iteration, ...] = field(default=(), repr=False)
     subsolver: str | None = None
     searches: int = 0
+
+
+def without_epigraph(outcome: Outcome, game: Game) -> Outcome:
+    """An outcome of a game's epigraph as one of the game itself."""
+    n, rows = game.size, len(game.rows)
+    return replace(outcome, x=outcome.x[:n], better=outcome.better[:n], duals=outcome.duals[:rows])
 
 
 def thresholds(game: Game, x: Vector, options: Options) -> Vector:
@@ -182,7 +190,13 @@ def violation(game: Game, x: Vector, tol: float) -> tuple[str, int] | None:
     excess = violations(game, game.expand(inside))
     if excess.max(initial=0.0) > tol:
         return "row", int(excess.argmax())
-    defined = np.isfinite(game.profit(game.expand(inside)))
+    z = game.expand(inside)
+    defined = np.isfinite(game.profit(z))
+    for terms in game.price.terms:  # beyond its domain a price is only continued by ourselves
+        undefined = np.isnan(
+            terms.shape.value.run(z[game.totals][terms.index], terms.params, STRICT)[0]
+        )
+        defined[game.pairs.firm[np.isin(game.pairs.market, terms.row[undefined])]] = False
     return None if defined.all() else ("firm", int(defined.argmin()))
 
 
@@ -195,12 +209,15 @@ def judge(
         violated = violation(game, x, options.residual_tol)
         if violated is None:
             x = np.clip(np.where(game.integer, np.round(x), x), game.lb, game.ub)
-        found = probe(game, x, run)
-        if violated is not None:
+        lifted = epigraph(game)
+        found = probe(lifted.game, lifted.complete(x), run)
+        if violated is None:
+            examiner = Judge(lifted.game, run)
+            outcome = examiner.outcome(found, examiner.certify(found, radius=radius), radius)
+            outcome = replace(outcome, ending=Stop.TIME if run.expired else Ending.REACHED)
+        else:
             found = found._replace(
                 stop=Stop.INFEASIBLE, residual=max(found.residual, options.residual_tol)
             )
-            return replace(unexamined(game, found, options), violated=violated)
-        examiner = Judge(game, run)
-        outcome = examiner.outcome(found, examiner.certify(found, radius=radius), radius)
-        return replace(outcome, ending=Stop.TIME if run.expired else Ending.REACHED)
+            outcome = replace(unexamined(lifted.game, found, options), violated=violated)
+        return without_epigraph(outcome, game)

@@ -32,6 +32,13 @@ class Held:
         moves = np.ones(whole.width, bool)
         moves[: whole.size] = ~whole.integer
         self.kept = marked(uses.row[moves[uses.col]], len(whole.rows)) & ~limits.absorbed
+        # A held big M moves into the bounds, or it would swamp the row's other coefficients.
+        a, count = whole.rows.linear, len(whole.rows)
+        rest = whole.rows.constant + a.where(~moves[a.col]).dot(x, count)
+        rows = Function(np.zeros(count), a.where(moves[a.col]), whole.rows.terms)
+        bounded = replace(
+            bounded, rows=rows, row_low=whole.row_low - rest, row_high=whole.row_high - rest
+        )
         self.game = bounded.with_rows(self.kept)
         if not (self.kept | limits.absorbed).all():
             constant = whole.with_rows(~self.kept & ~limits.absorbed)

@@ -73,6 +73,10 @@ def minimise(
     if sum(len(t.row) for f in (program.cost, program.rows) for t in f.terms) > MOST_TERMS:
         return Search(-np.inf, None, f"more than {MOST_TERMS:,} nonlinear terms")
     money = tolerance * 1e5
+    numbers = [program.cost.linear.value * program.scale.size[program.cost.linear.col]]
+    numbers += [(t.weight * t.params).ravel() for t in program.cost.terms if t.shape.switches]
+    if np.abs(np.concatenate(numbers)).max(initial=0.0) > 1e18 * money:
+        return Search(-np.inf, None, "a cost that dwarfs the revenue")
     translation = _translate(program, money)
     model, doubt = translation.model, translation.writer.doubt
     most = 2000 if doubt else MOST_NODES  # then it can only look for a deviation

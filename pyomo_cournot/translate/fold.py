@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -191,9 +191,9 @@ class _Folder:
         if kind == kinds.FUNCTION:
             return self._function(detail, args[0])
         if kind == kinds.MAX:
-            return reduce(self._max, args)
+            return self._max(args)
         if kind == kinds.MIN:
-            return reduce(self._max, [arg.times(-1.0) for arg in args]).times(-1.0)
+            return self._max([arg.times(-1.0) for arg in args]).times(-1.0)
         if kind in (kinds.EQUAL, kinds.UNEQUAL):
             equal = [(args[0].minus(args[1]), False), (args[1].minus(args[0]), False)]
             return equal if kind == kinds.EQUAL else self._choose(equal, _Form(0.0), _Form(1.0))
@@ -241,15 +241,15 @@ class _Folder:
             "Write a step with an integer variable, Expr_if or piecewise_linear."
         )
 
-    def _max(self, a: _Form, b: _Form) -> _Form:
-        if not a.varies:
-            a, b = b, a
-        if not a.varies:
-            return _Form(np.maximum(a.constant, b.constant))
-        if b.varies and not (a.nonlinear or b.nonlinear):
+    def _max(self, args: list[_Form]) -> _Form:
+        forms, numbers = [a for a in args if a.varies], [a.constant for a in args if not a.varies]
+        if len(args) == len(forms) == 2 and not (forms[0].nonlinear or forms[1].nonlinear):
             # The kink then lies along one coordinate, the difference.
-            return _total([b, self._max(a.minus(b), _Form(0.0))])
-        return self._wrap(self.tape.push("max", self._node(a), self._node(b)))
+            return _total([forms[1], self._max([forms[0].minus(forms[1]), _Form(0.0)])])
+        forms += [_Form(reduce(np.maximum, numbers))] if numbers else []
+        if len(forms) == 1:
+            return forms[0]
+        return self._wrap(reduce(partial(self.tape.push, "max"), map(self._node, forms)))
 
     def _choose(self, condition: _Form | _Condition, a: _Form, b: _Form) -> _Form:
         if isinstance(condition, _Form):  # a number is true unless it is zero

@@ -3,6 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
+from pyomo.core.expr.numeric_expr import MaxExpression
 
 from pyomo_cournot import CournotBlock, equilibria, verify
 from tests.support.small_games import market
@@ -156,3 +157,67 @@ def test_a_constraint_that_is_flat_at_the_start():
         expr=pyo.tanh(10 * m.q[1]) + pyo.Expr_if(IF=m.q[1] >= 9, THEN=1, ELSE=0) >= 1.5
     )
     assert solve(m).sales == pytest.approx({1: 9, 2: 3})
+
+
+def alternating(extra_cost, periods=24):
+    """A monopolist with unit cost 2, and prices 14 - Q and 20 - Q in turn."""
+    m = pyo.ConcreteModel()
+    m.g = pyo.Var(range(periods), bounds=(0, 20))
+    m.game = CournotBlock(
+        firms=[1],
+        markets=range(periods),
+        sales=lambda m, f, t: m.g[t],
+        price=lambda m, t, Q: 14 + 6 * (t % 2) - Q[t],
+        cost=lambda m, f: 2 * sum(m.g.values()) + extra_cost(list(m.g.values())),
+    )
+    return m
+
+
+@pytest.mark.parametrize(("charge", "outputs"), [(1, [7, 8]), (2, [7.5, 7.5])])
+def test_ramping_costs_are_proved_by_convexity(charge, outputs):
+    """Each output has two neighbours, so the charge moves it by that much until the two meet."""
+    m = alternating(lambda g: charge * sum(abs(g[t] - g[t - 1]) for t in range(24)))
+    assert solve(m).searches == 0
+    assert levels(m.g) == pytest.approx(outputs * 12)
+    eq = verify(m)
+    assert (eq.kind, eq.variational, eq.searches) == ("global", True, 0)
+    assert verify(m, radius=0.1).kind == "local"
+
+
+def test_a_peak_charge_over_a_week():
+    m = alternating(lambda g: 168 * MaxExpression(g), periods=168)
+    assert solve(m).searches == 0
+    assert levels(m.g) == pytest.approx([6, 8] * 84)
+
+
+def test_a_ramp_limit_written_with_abs():
+    m = alternating(lambda g: 0)
+    m.ramp = pyo.Constraint(range(24), rule=lambda m, t: abs(m.g[t] - m.g[(t + 1) % 24]) <= 1)
+    eq = solve(m)
+    assert levels(m.g) == pytest.approx([7, 8] * 12)
+    assert sum(eq.duals[f"ramp[{t}]"] for t in range(24)) == pytest.approx(24)
+
+
+def test_a_held_big_m_does_not_swamp_its_constraint():
+    m = duopoly_with(lambda y: -y, (0, 1))
+    m.on = pyo.Var(within=pyo.Binary)
+    m.game.cost[1] = m.game.cost[1].expr - 60 * m.on
+    m.link = pyo.Constraint(expr=m.q[1] + m.y <= 3 + 1e9 * (1 - m.on))
+    assert solve(m).sales == pytest.approx({1: 3, 2: 6})
+
+
+def test_a_point_where_the_price_is_undefined_is_nothing():
+    m = market([lambda q: 0 * q] * 2, price=lambda m, Q: pyo.sqrt(20 - Q))
+    place(m.q, [25, 25])
+    assert verify(m).kind == "none"
+
+
+def test_equilibria_finds_both_mirror_images_with_a_fixed_cost():
+    m = market([lambda q: 2 * q + pyo.Expr_if(IF=q > 0, THEN=30, ELSE=0)] * 2)
+    found = {tuple(np.round(list(eq.sales.values()), 6)) for eq in equilibria(m, starts=20)}
+    assert found == {(9, 0), (0, 9), (6, 6)}
+
+
+def test_a_prohibitive_penalty_does_not_reach_scip():
+    m = plants([lambda x: x + pyo.Expr_if(IF=x > 9, THEN=1e21, ELSE=0), *[pyo.sqrt] * 3])
+    assert verify(m).regret[1] >= 100 - np.sqrt(10)
