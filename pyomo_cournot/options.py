@@ -68,13 +68,7 @@ def parse(*layers: Mapping[str, Any], allowed: tuple[str, ...] = NAMES) -> Optio
                 chosen[name] = _checked(name, value)
             elif given == name:
                 chosen.pop(name, None)
-    options = Options(**chosen)
-    if options.step_size is not None and options.method == "metric":
-        raise CournotError(
-            "the option step_size has no meaning for method='metric', which chooses its own steps. "
-            "Leave it out, or use method='fixed_step' or 'line_search'."
-        )
-    return options
+    return Options(**chosen)
 
 
 def _checked(name: str, value: Any) -> Any:

@@ -51,7 +51,7 @@ def _label(index: tuple[Any, ...]) -> Any:
     return index[0] if len(index) == 1 else index
 
 
-@dataclass(frozen=True, repr=False, eq=False)
+@dataclass(frozen=True, repr=False)
 class Equilibrium:
     """A point of a game. `kind` says what was established about it; print it for a summary.
 
@@ -76,9 +76,9 @@ class Equilibrium:
     potential_bound: float | None
     notes: tuple[str, ...]
     cross_check: CrossCheck | None
-    _values: Labelled
-    _duals: Labelled
-    _sellers: Any  # for each entry of `sales`, the positions of its firm and of its market
+    _values: Labelled = field(compare=False)
+    _duals: Labelled = field(compare=False)
+    _sellers: Any = field(compare=False)  # by entry of `sales`, its firm's and market's positions
     _radius: float | None
 
     @cached_property

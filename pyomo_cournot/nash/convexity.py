@@ -17,6 +17,7 @@ from pyomo_cournot.algebra.arrays import (
     marked,
     scatter,
 )
+from pyomo_cournot.algebra.atoms import convex_by_form
 from pyomo_cournot.algebra.function import Function, Terms
 from pyomo_cournot.game.bounds import linear_rows
 from pyomo_cournot.game.game import Game
@@ -54,9 +55,10 @@ def separate(
     With `ties`, convexity is needed only along those equations, so that the slope of demand can
     outweigh economies of scale.
     """
+    groups, known = _by_form(groups, z, low, high)
     width, coupled = len(z), [terms for terms in groups if terms.shape.arity > 1]
     if not coupled and not len(ties.row):
-        return Separation(groups, NO_ENTRIES, np.zeros(width, bool))
+        return Separation(groups, known, np.zeros(width, bool))
     first = np.concatenate([width + ties.row, *(terms.index[1:].ravel() for terms in coupled)])
     second = np.concatenate([ties.col, *(terms.index[:-1].ravel() for terms in coupled)])
     count = width + int(ties.row.max(initial=-1)) + 1
@@ -78,8 +80,29 @@ def separate(
     convex = inside & ~doubtful[block]
     rest = [terms.where(~convex[terms.index[0]]) for terms in groups if terms.shape.arity == 1]
     needed = marked(np.concatenate([block[:0], *(terms.index.ravel() for terms in coupled)]), width)
-    tangents = Entries.diagonal(np.where(convex & moves, slopes, 0.0))
+    tangents = Entries.join([known, Entries.diagonal(np.where(convex & moves, slopes, 0.0))])
     return Separation([terms for terms in rest if len(terms.row)], tangents, needed & ~convex)
+
+
+def _by_form(
+    groups: list[Terms], z: Vector, low: Vector, high: Vector
+) -> tuple[list[Terms], Entries]:
+    """The other terms, and the tangents of the coupled ones that are convex by their form."""
+    rest, tangents = [], []
+    for terms in groups:
+        if terms.shape.arity > 1 and not terms.shape.quadratic:
+            slopes = np.array(
+                np.broadcast_arrays(
+                    *terms.shape.gradient.run(z[terms.index], terms.params), terms.weight
+                )[:-1]
+            )
+            convex = convex_by_form(terms, low, high) & np.isfinite(slopes).all(0)
+            index = terms.index[:, convex].ravel()
+            tangents.append(Entries(index, index, (slopes * terms.weight)[:, convex].ravel()))
+            terms = terms.where(~convex)
+        if len(terms.row):
+            rest.append(terms)
+    return rest, Entries.join(tangents)
 
 
 def _doubtful(

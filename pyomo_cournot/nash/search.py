@@ -146,7 +146,9 @@ class _GlobalSearch:
                 return found.stop
             if found.stop is Stop.DIVERGED:
                 self.diverged = found
-                return Stop.DIVERGED if game.has_potential else Ending.CYCLE
+                # Goods that raise each other's prices can run away from an equilibrium too.
+                slopes = game.price.incidence()
+                return Stop.DIVERGED if (slopes.row == slopes.col).all() else Ending.CYCLE
             if violation(game, found.x, max(run.options.residual_tol, 1e-9)):
                 return Ending.CYCLE
             place = _fingerprint(game, found.x)

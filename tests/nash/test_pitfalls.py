@@ -221,3 +221,25 @@ def test_equilibria_finds_both_mirror_images_with_a_fixed_cost():
 def test_a_prohibitive_penalty_does_not_reach_scip():
     m = plants([lambda x: x + pyo.Expr_if(IF=x > 9, THEN=1e21, ELSE=0), *[pyo.sqrt] * 3])
     assert verify(m).regret[1] >= 100 - np.sqrt(10)
+
+
+def test_a_capacity_cost_that_is_convex_by_its_form():
+    """24 K + sum(g^2) / K is least at K = rms(g), so each g is in proportion to its margin."""
+    m = alternating(lambda g: 0)
+    m.size = pyo.Var(bounds=(0.1, None))
+    m.game.cost[1] = m.game.cost[1].expr + 24 * m.size + sum(g**2 / m.size for g in m.g.values())
+    assert solve(m).searches == 0
+    margins = np.array([12, 18] * 12)
+    assert levels(m.g) == pytest.approx(margins / 2 * (1 - 2 / np.sqrt(np.mean(margins**2))))
+
+
+@pytest.mark.parametrize(("exponent", "convex"), [(0.5, True), (0.6, False)])
+def test_cobb_douglas_is_convex_only_without_increasing_returns(exponent, convex):
+    """With both inputs at z, the cost of q = z^(2 exponent) is 2 z."""
+    m = market([lambda q: 0 * q])
+    m.z = pyo.Var([0, 1], bounds=(0, 50), initialize=5)
+    m.game.cost[1] = m.z[0] + m.z[1]
+    m.technology = pyo.Constraint(expr=m.q[1] <= m.z[0] ** exponent * m.z[1] ** exponent)
+    eq, q = solve(m), np.linspace(0, 20, 200_001)
+    assert eq.profit[1] == pytest.approx(((20 - q) * q - 2 * q ** (0.5 / exponent)).max())
+    assert (eq.searches == 0) == convex
