@@ -50,8 +50,10 @@ def equilibria(
         raise CournotError(
             f"the executor is a {type(executor).__name__}. Give a concurrent.futures executor."
         )
-    reading = read(model)
+    clock, reading = Run(chosen), read(model)
     found = find_several(reading.game, chosen, starts, seed, executor)
+    if clock.expired:
+        warnings.warn("the time limit cut the search for equilibria short.", stacklevel=2)
     if found and found[0].ending is not Ending.REACHED:
         warnings.warn(f"the game has no equilibrium: {found[0].ending.value}.", stacklevel=2)
         return []

@@ -8,11 +8,12 @@ from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.base import Constraint, Expression, Set, Var
+from pyomo.core.base import Constraint, Expression, Reference, Set, Var
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.component import Component
 from pyomo.core.base.expression import ExpressionData
 from pyomo.core.base.indexed_component import normalize_index
+from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.units_container import PyomoUnitsContainer, units
 from pyomo.core.expr import NegationExpression, ProductExpression, SumExpression
 from pyomo.core.expr.numvalue import NumericValue, native_numeric_types
@@ -209,6 +210,8 @@ def _collect(m: Any, what: str, source: Any, keys: list[Any], sparse: bool = Fal
 
 
 def _getter(m: Any, what: str, source: Any, keys: list[Any], sparse: bool) -> Callable[[Any], Any]:
+    if isinstance(source, IndexedComponent_slice):
+        source = Reference(source)
     if isinstance(source, Component) and source.is_indexed():
         if what == "sales":
             _check_sellers(source.name, source.keys(), keys)
@@ -233,9 +236,17 @@ def _getter(m: Any, what: str, source: Any, keys: list[Any], sparse: bool) -> Ca
 
 
 def _check_sellers(name: str, have: Iterable[Any], keys: list[Any]) -> None:
-    """A table that fits no firm would otherwise pass for a game in which nobody sells."""
-    wanted = set(keys)
-    if not any(key in wanted for key in have):
+    """An entry that fits no firm would otherwise pass for a firm that does not sell."""
+    wanted, listed = set(keys), set(have)
+    if listed - wanted and wanted - listed:
+        spelt = {tuple(map(str, _flat(key))): key for key in wanted - listed}
+        for key in listed - wanted:
+            if (meant := spelt.get(tuple(map(str, _flat(key))))) is not None:
+                raise CournotError(
+                    f"`sales` ({name}) has the entry {key!r}, but the firms and markets have "
+                    f"{meant!r}. Give the labels the same type."
+                )
+    if not listed & wanted:
         raise CournotError(
             f"`sales` ({name}) has no entry such as {keys[0]!r}. Index it by firm, then by market "
             "if `markets` is given, or write a rule that sums a firm's plants."

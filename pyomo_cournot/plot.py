@@ -127,7 +127,9 @@ def convergence(eq: Equilibrium, ax: Axes | None = None, *, label: Any = None) -
             f"expected an Equilibrium, not a {type(eq).__name__}. Pass results.equilibrium."
         )
     if not eq.history:
-        raise CournotError("this point has no history of iterations. Pass one that solve returned.")
+        raise CournotError(
+            "this point has no history: it took no iterations. Pass one that the loop found."
+        )
     ax = _axes(ax)
     # A residual of zero has no place on a logarithmic axis.
     residuals = np.maximum([step.residual for step in eq.history], np.finfo(float).eps)

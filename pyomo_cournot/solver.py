@@ -155,7 +155,9 @@ class CournotSolver:
         )
         if found is not None and options.load_solutions:
             top = reading.block.model() or reading.block
-            write(top, *point_values(reading, outcome.x), reading.constraints, outcome.duals)
+            write(
+                reading.block, *point_values(reading, outcome.x), reading.constraints, outcome.duals
+            )
             register(top, status, reading.constraints, outcome.duals)
         elif found is not None:
             results.solution.insert(_solution(found, status))

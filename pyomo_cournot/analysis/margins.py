@@ -21,6 +21,7 @@ from pyomo_cournot.algebra.arrays import (
     scatter_max,
     scatter_min,
 )
+from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.kinks import Kinks
 from pyomo_cournot.splitting.pieces import Held
@@ -32,6 +33,8 @@ _FRICTION = 1e-5  # of the price level: keeps rounding from passing for a cheape
 
 def marginal_costs(whole: Game, x: Vector) -> Vector:
     """By pair, the marginal cost; NaN or infinite where there is none."""
+    lifted = epigraph(whole)  # a kink between variables then ties them like a constraint
+    whole, x = lifted.game, lifted.complete(x)
     pairs, count = whole.pairs, len(whole.pairs.firm)
     sold = whole.in_variables(Entries(np.arange(count), pairs.index, pairs.coef))
     sold = sold.where(sold.value != 0)

@@ -18,6 +18,7 @@ from pyomo_cournot.algebra.shape import cut
 from pyomo_cournot.algebra.tape import Tape
 from pyomo_cournot.analysis.surplus import independent, strict_prices, welfare_gain
 from pyomo_cournot.game.bounds import implied_box
+from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.scale import stakes
 from pyomo_cournot.nash.certificate import Certifier
@@ -43,7 +44,8 @@ class Optimum(NamedTuple):
 
 def optimum(game: Game, x: Vector, run: Run) -> Optimum:
     """Maximise the surplus, starting from the feasible point x."""
-    return _Planner(game, x, run).plan()
+    lifted = epigraph(game)
+    return _Planner(lifted.game, lifted.complete(x), run).plan()
 
 
 class _Planner:

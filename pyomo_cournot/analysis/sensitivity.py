@@ -133,7 +133,8 @@ def _entries(reading: Reading, param: Any) -> dict[Any, Any]:
             f"{name} is a {type(param).__name__}, not a mutable Param. Pass the Param itself, "
             "declared with mutable=True: the entries of an immutable one are plain numbers."
         )
-    if not param.parent_component().mutable:
+    referred = param.is_reference() and all(isinstance(p, ParamData) for p in param.values())
+    if not (referred or param.parent_component().mutable):
         raise CournotError(
             f"the Param {param.name} is immutable, so the game holds only its value. "
             "Declare it with mutable=True."

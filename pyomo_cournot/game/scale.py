@@ -72,7 +72,7 @@ def _worthwhile(game: Game, low: Vector, high: Vector) -> Vector:
         )
     for score in np.nan_to_num(scores, nan=-np.inf).T:  # where trade never pays, go by revenue
         best = int(score.argmax())
-        if score[best] > 0 and 0 < best < len(score) - 1:
+        if score[best] > max(1.01 * score[0], 0.0) and best < len(score) - 1:
             return volumes[best]
     return np.abs(game.expand(np.clip(1.0, lb, ub))[game.totals])
 

@@ -231,7 +231,10 @@ class _Search:
         self.endless[curve[still_falls & (self.at[curve] == near)]] = True
         vanishing = ((a == 0) | (b == 0)) & (width < NEAREST * size)
         bound = np.where(level | (beyond & (g >= 0)), np.fmax(bound, f), bound)
-        bound = np.where(vanishing, np.fmax(bound, np.minimum(fa, fb)), bound)
+        # Next to zero the curve must have levelled out, as a revenue under elastic demand does.
+        steep = vanishing & (np.where(a == 0, gb, ga) * width < -self.domains.tolerance[curve])
+        self.endless[curve[steep & (bound == -np.inf) & (self.at[curve] == a + b)]] = True
+        bound = np.where(vanishing & ~steep, np.fmax(bound, np.minimum(fa, fb)), bound)
 
         stride = distance * np.clip(np.sqrt(distance / size), 2.0, 1e3)
         cut = np.where(width > 4 * stride, near + np.where(outward, stride, -stride), a + width / 2)

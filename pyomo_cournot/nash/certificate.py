@@ -134,9 +134,20 @@ class Certifier:
         found.better[alone] = relaxed.minima.at[: program.size][alone]
         found.gain[program.owner[alone]] = relaxed.minima.gain[: program.size][alone]
 
+        boxed = ~single & ~marked(program.row_owner, count)
+        # Under inelastic demand a lone seller's revenue has no limit as its sales go to zero.
+        vanishes = np.isinf(relaxed.minima.gain) & (
+            np.abs(relaxed.minima.at) < 1e-6 * program.scale.size
+        )
+        endless = boxed & marked(coordinate_parts(program)[vanishes], count)
+        found.offer(
+            endless,
+            np.full(endless.sum(), np.inf),
+            np.clip(1e-9 * x, program.lb, program.ub)[endless[program.owner]],
+        )
+
         if (found.open & ~single).any():
             self._search_locally(found, found.open & ~single, x, x, None if duals is None else y)
-        boxed = ~single & ~marked(program.row_owner, count)
         if (found.open & boxed).any():
             self._search_locally(
                 found, found.open & boxed, x, _boldest_moves(program, x, relaxed), None

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Mask, Vector, scatter
+from pyomo_cournot.algebra.arrays import Mask, Vector, marked, scatter
 from pyomo_cournot.algebra.points import STRICT
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
@@ -68,6 +68,14 @@ def thresholds(game: Game, x: Vector, options: Options) -> Vector:
     return options.regret_tol * stakes(game, game.expand(x))
 
 
+def _next_to_nothing(game: Game, x: Vector) -> Mask:
+    """The firms that sell all but nothing at a price that is undefined at zero sales."""
+    z = game.expand(x)
+    tiny = np.abs(z[game.totals]) < 1e-7 * game.scale.size[game.totals]
+    tiny &= ~np.isfinite(game.price.value(np.where(tiny, 0.0, z[game.totals])))
+    return marked(game.pairs.firm[tiny[game.pairs.market] & (game.sales(z) != 0)], game.firms)
+
+
 def unexamined(game: Game, found: Descent, options: Options) -> Outcome:
     """What the loop alone establishes."""
     stationary = found.stop is Stop.CONVERGED
@@ -82,7 +90,8 @@ def unexamined(game: Game, found: Descent, options: Options) -> Outcome:
         regret=np.full(game.firms, np.inf),
         gain=np.zeros(game.firms),
         flat=nobody,
-        unattained=nobody if found.unattained is None else found.unattained,
+        unattained=_next_to_nothing(game, found.x)
+        | (nobody if found.unattained is None else found.unattained),
         better=found.x,
         ending=Ending.REACHED if stationary else found.stop,
     )

@@ -8,6 +8,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pyomo_cournot.algebra.arrays import marked
+from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.record import Iteration
 from pyomo_cournot.options import Options
 from pyomo_cournot.splitting.fixed_step import fixed_step
@@ -75,7 +77,7 @@ def iterate(point: Point, run: Run) -> tuple[Point, Stop]:
     limit = options.max_iterations
     if limit is None:
         limit = len(run.history) + _MOST_STEPS[options.method]
-    size, still, spare = game.scale.size[: game.size], 0, 2
+    still, spare = 0, 2
     while len(run.history) < limit and not run.expired:
         try:
             after, c = next(steps)
@@ -91,7 +93,7 @@ def iterate(point: Point, run: Run) -> tuple[Point, Stop]:
         )
         run.history.append(record)
         run.watch(record)
-        if not (np.abs(point.x) <= _FARTHEST * size).all() and _runs_away(point):
+        if _runs_away(point) or (game.price.terms and _collapses(point)):
             return point, Stop.DIVERGED
         if not by_residual and record.step <= options.tol:
             return point, Stop.CONVERGED if point.residual <= point.tol else Stop.SHORT_STEP
@@ -110,7 +112,20 @@ def iterate(point: Point, run: Run) -> tuple[Point, Stop]:
 def _runs_away(point: Point) -> bool:
     game = point.game
     far = ~(np.abs(point.x) <= _FARTHEST * game.scale.size[: game.size])
-    return bool(np.isinf(np.where(point.x > 0, game.ub, game.lb))[far].any())
+    return bool(far.any() and np.isinf(np.where(point.x > 0, game.ub, game.lb))[far].any())
+
+
+def _collapses(point: Point) -> bool:
+    """Whether a total has all but vanished while selling less still pays: inelastic demand."""
+    game, totals = point.game, point.z[point.game.totals]
+    tiny = (totals > 0) & (totals < 1e-7 * game.scale.size[game.totals])
+    if not tiny.any():
+        return False
+    tiny &= implied_box(game)[0][game.totals] <= 0
+    tiny &= game.price.value(totals / 2) > 2.000001 * np.abs(game.price.value(totals))
+    sold = game.links.linear.where(game.links.linear.row < len(totals))
+    content = (point.reduced[sold.col] * sold.value <= 0) & (point.x[sold.col] != 0)
+    return bool((tiny & ~marked(sold.row[content], len(totals))).any())
 
 
 def _stuck(point: Point) -> Stop:

@@ -13,7 +13,7 @@ def obstacle(game: Game) -> str | None:
     """What keeps this game's QP from having the exact solution, if anything does."""
     slopes, sold = game.price.incidence(), game.links.linear
     if len(game.rows):
-        return "constraints on several variables"
+        return "constraints or kinks that tie several variables"
     if any(terms.shape.arity > 1 for terms in game.cost.terms):
         return "costs that are not separable"
     if (slopes.row != slopes.col).any():

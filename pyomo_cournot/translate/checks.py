@@ -17,7 +17,7 @@ from pyomo_cournot.subsolvers.linear import LinearSet
 from pyomo_cournot.translate.culprit import culprit
 from pyomo_cournot.translate.outline import Outline
 from pyomo_cournot.translate.survey import Subject, Survey
-from pyomo_cournot.translate.variables import values
+from pyomo_cournot.translate.variables import limits, values
 
 
 def fixed_values(variables: list[Any]) -> None:
@@ -27,6 +27,19 @@ def fixed_values(variables: list[Any]) -> None:
         variable = variables[int(np.argmin(finite))]
         raise CournotError(
             f"{variable.name} is fixed at {variable.value}. Fix it at a finite value, or unfix it."
+        )
+
+
+def fixed_within_bounds(variables: list[Any]) -> None:
+    """A point with a variable fixed outside its bounds would not be feasible."""
+    at = values(variables)
+    lb, ub = limits([v._lb for v in variables], -np.inf), limits([v._ub for v in variables], np.inf)
+    outside = np.abs(at - np.clip(at, lb, ub)) > 1e-6 * np.maximum(np.abs(at), 1.0)
+    if outside.any():
+        variable = variables[int(np.argmax(outside))]
+        raise CournotError(
+            f"{variable.name} is fixed at {variable.value}, outside its bounds {variable.bounds}. "
+            "Change the value or the bounds."
         )
 
 

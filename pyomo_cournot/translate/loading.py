@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from pyomo.core.base import Constraint, Suffix, Var
@@ -16,19 +16,17 @@ from pyomo_cournot.game.labels import Labelled
 
 
 def write(
-    model: Any, variables: Sequence[Any], values: Vector, constraints: Sequence[Any], duals: Vector
+    block: Any, variables: Sequence[Any], values: Vector, constraints: Sequence[Any], duals: Vector
 ) -> None:
-    """Set the variables that are not fixed, and fill the model's `dual` Suffix if it imports."""
+    """Set the variables that are not fixed, and fill the `dual` Suffixes from `block` upwards."""
     before = [variable._value for variable in variables]
-    suffix = model.component("dual")
-    importing = isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled()
-    stored = list(suffix.items()) if importing else []
+    suffixes = [(suffix, list(suffix.items())) for suffix in _importing(block)]
     try:
         fresh = StaleFlagManager.get_flag(0)
         for variable, value in zip(variables, values.tolist(), strict=True):
             if not variable._fixed:
                 variable._value, variable._stale = value, fresh
-        if importing:
+        for suffix, stored in suffixes:
             for key, _ in stored:
                 if not getattr(key, "active", True):  # its dual is that of an earlier solve
                     del suffix[key]
@@ -36,10 +34,18 @@ def write(
     except BaseException:
         for variable, value in zip(variables, before, strict=True):
             variable._value = value
-        if importing:
+        for suffix, stored in suffixes:
             suffix.clear()
             suffix.update(stored)
         raise
+
+
+def _importing(block: Any) -> Iterator[Suffix]:
+    while block is not None:
+        suffix = block.component("dual")
+        if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled():
+            yield suffix
+        block = block.parent_block()
 
 
 def register(model: Any, status: Any, constraints: Sequence[Any], duals: Vector) -> None:
@@ -56,9 +62,13 @@ def register(model: Any, status: Any, constraints: Sequence[Any], duals: Vector)
 
 def load_labelled(model: Any, values: Labelled, duals: Labelled) -> None:
     """Write a point that may come from another copy of the model."""
-    if not isinstance(model, BlockData) or not model.is_constructed():
+    if (
+        not isinstance(model, BlockData)
+        or model.parent_component() is None
+        or not model.is_constructed()
+    ):
         raise CournotError("load needs a ConcreteModel, an instance, or a CournotBlock in one.")
-    model = model.model() or model
+    block, model = model, model.model() or model
     variables = _find(model, values, Var)
     for k, variable in enumerate(variables):
         if variable is None:
@@ -68,7 +78,7 @@ def load_labelled(model: Any, values: Labelled, duals: Labelled) -> None:
             )
     constraints = _find(model, duals, Constraint)
     present = [k for k, constraint in enumerate(constraints) if constraint is not None]
-    write(model, variables, values.values, [constraints[k] for k in present], duals.values[present])
+    write(block, variables, values.values, [constraints[k] for k in present], duals.values[present])
 
 
 def _find(model: Any, labelled: Labelled, ctype: type) -> list[Any]:

@@ -107,6 +107,7 @@ class _Reader:
     def reading(self) -> Reading:
         found = self.survey
         checks.fixed_values(self.fixed)
+        checks.fixed_within_bounds(self.fixed)
         row_low = limits([low for low, _, _ in found.sides], -np.inf)
         row_high = limits([high for _, _, high in found.sides], np.inf)
         checks.right_hand_sides(found, row_low, row_high)

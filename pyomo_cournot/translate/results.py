@@ -132,7 +132,7 @@ def _notes(reading: Reading, outcome: Outcome) -> list[str]:
     if outcome.unattained.any():
         notes.append(
             f"The supremum of the profit of {_some(reading, outcome.unattained)} is not attained: "
-            "it rises up to a jump in the cost, and this point stops just short of the jump."
+            "it rises up to a jump, and this point stops just short of the jump."
         )
     return notes
 

@@ -50,8 +50,13 @@ def find_game(model: Any) -> CournotBlock:
     """The game that `model` is or holds."""
     if not isinstance(model, BlockData):
         raise CournotError(
-            f"expected a Pyomo model or a CournotBlock, and got a {type(model).__name__}. "
+            f"expected a Pyomo model or a CournotBlock, not {type(model).__name__}. "
             "Pass the ConcreteModel that holds the game."
+        )
+    if model.parent_component() is None:
+        raise CournotError(
+            "this is a copy of one member of an indexed Block, and belongs to no model. "
+            "Clone the whole model, and pass the block from that."
         )
     if not model.is_constructed():
         raise CournotError(

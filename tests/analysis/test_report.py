@@ -232,3 +232,20 @@ def test_a_missing_or_infeasible_point_is_refused():
     place(m.q, [7, 4])
     with pytest.raises(CournotError, match=r"cap is violated.*Solve"):
         market_report(m)
+
+
+def test_a_ramping_kink_ties_the_marginal_costs_and_leaves_welfare_convex():
+    """At equal outputs, selling one unit less saves 2 and costs 5 in ramping, in either period."""
+    m = pyo.ConcreteModel()
+    m.q = pyo.Var([1, 2], bounds=(0, 30), initialize=5)
+    m.game = CournotBlock(
+        firms=["a"],
+        markets=[1, 2],
+        sales=lambda m, f, t: m.q[t],
+        price=lambda m, t, Q: {1: 15, 2: 9}[t] - Q[t],
+        cost={"a": 2 * (m.q[1] + m.q[2]) + 5 * abs(m.q[1] - m.q[2])},
+    )
+    report = market_report(m)
+    assert report.lerner == pytest.approx({("a", 1): 13 / 10, ("a", 2): 7 / 4})
+    assert report.deadweight_loss == pytest.approx(25)
+    assert report.welfare_proved

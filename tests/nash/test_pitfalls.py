@@ -243,3 +243,25 @@ def test_cobb_douglas_is_convex_only_without_increasing_returns(exponent, convex
     eq, q = solve(m), np.linspace(0, 20, 200_001)
     assert eq.profit[1] == pytest.approx(((20 - q) * q - 2 * q ** (0.5 / exponent)).max())
     assert (eq.searches == 0) == convex
+
+
+@pytest.mark.parametrize("elasticity", [0.5, 0.8, 0.99])
+def test_a_lone_seller_under_inelastic_demand_has_no_limit(elasticity):
+    def price(m, Q):
+        return 100 * Q ** (-1 / elasticity)
+
+    one, several = market([lambda q: 2 * q], price=price), plants([lambda x: 2 * x] * 4)
+    several.game.price = price(several, several.game.total)
+    for m in (one, several):
+        assert run(m).solver.termination_condition == pyo.TerminationCondition.unbounded
+
+
+def test_a_lone_seller_under_unit_elasticity_has_no_best_output():
+    eq = run(market([lambda q: 2 * q], price=lambda m, Q: 100 / Q)).equilibrium
+    assert eq.profit[1] == pytest.approx(100)
+    assert "not attained" in " ".join(eq.notes)
+
+
+def test_equilibria_says_when_time_ran_out():
+    with pytest.warns(UserWarning, match="time limit"):
+        assert equilibria(duopoly_with(lambda y: y), time_limit=1e-9) == []

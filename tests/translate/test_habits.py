@@ -220,3 +220,25 @@ def test_an_abstract_model_with_a_data_file(tmp_path):
 def test_an_abstract_model_without_data_is_refused():
     with pytest.raises(CournotError, match="create_instance"):
         solve(abstract_duopoly())
+
+
+def regional_model():
+    m = pyo.ConcreteModel()
+    m.region = pyo.Block([1])
+    b = m.region[1]
+    b.firm = pyo.Block([1, 2], rule=lambda f, k: f.add_component("q", pyo.Var(bounds=(0, 20))))
+    b.game = CournotBlock(
+        firms=[1, 2],
+        sales=b.firm[:].q,
+        price=lambda b, Q: 20 - Q,
+        cost={1: 2 * b.firm[1].q, 2: 5 * b.firm[2].q},
+    )
+    b.cap = pyo.Constraint(expr=b.game.total <= 8)
+    b.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    return m
+
+
+def test_a_slice_as_sales_and_a_suffix_on_a_sub_block():
+    b = regional_model().region[1]
+    assert solve(b).sales == pytest.approx({1: 5.5, 2: 2.5})
+    assert b.dual[b.cap] == pytest.approx(4.5)

@@ -8,7 +8,7 @@ import pytest
 from pyomo.gdp import Disjunction
 from pyomo.mpec import Complementarity, complements
 
-from pyomo_cournot import CournotError
+from pyomo_cournot import CournotBlock, CournotError
 from tests.support.small_games import declare, duopoly, undeclared_duopoly
 from tests.support.solving import run, snapshot, solve
 
@@ -157,3 +157,31 @@ def test_an_objective_is_ignored_with_one_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         solve(m)
+
+
+def test_a_variable_fixed_outside_its_bounds():
+    m = duopoly()
+    m.q[1].setub(20)
+    m.q[1].fix(30, skip_validation=True)
+    with pytest.raises(CournotError, match=r"q\[1\] is fixed at 30, outside"):
+        run(m)
+
+
+def test_a_sales_label_of_the_wrong_type():
+    m = pyo.ConcreteModel()
+    m.q = pyo.Var([1, 2], bounds=(0, 20))
+    with pytest.raises(CournotError, match="same type"):
+        m.game = CournotBlock(
+            firms=["x"],
+            markets=[1, 2],
+            sales={("x", 1): m.q[1], ("x", "2"): m.q[2]},
+            price=lambda m, t, Q: 20 - Q[t],
+            cost={"x": 0},
+        )
+
+
+def test_a_copy_of_one_member_of_an_indexed_block():
+    m = pyo.ConcreteModel()
+    m.region = pyo.Block([1])
+    with pytest.raises(CournotError, match="Clone the whole model"):
+        run(m.region[1].clone())
