@@ -159,9 +159,8 @@ class CournotBlock(ScalarBlock):
         component._rule = None
         data = component._data
         for key, expression in entries.items():
-            data[key] = entry = ExpressionData(component=component)
+            data[key] = entry = ExpressionData(expression, component)
             entry._index = key
-            entry.set_value(expression)
 
 
 def join(firm: Any, market: Any) -> tuple[Any, ...]:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pyomo_cournot.algebra.points import DOMAINS, POINTS, base_of
+from pyomo_cournot.algebra.points import DOMAINS, POINTS, base_of, power
 
 Interval = tuple[Any, Any]
 
@@ -63,8 +63,8 @@ def _unknown(outside: Any, low: Any, high: Any) -> Interval:
 
 
 def _pow(u: Interval, exponent: Any) -> Interval:
-    left, right = base_of(u[0], exponent) + 0.0, base_of(u[1], exponent) + 0.0
-    a, b = left**exponent, right**exponent
+    left, right = base_of(u[0], exponent), base_of(u[1], exponent)
+    a, b = power(left, exponent), power(right, exponent)
     low, high = np.minimum(a, b), np.maximum(a, b)
     if (left < 0).any():
         through_zero, even = (left < 0) & (right >= 0), exponent % 2 == 0

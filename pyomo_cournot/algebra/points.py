@@ -17,12 +17,26 @@ DOMAINS = {
     "atanh": (-1.0, 1.0),
 }
 
+_PRODUCTS: dict[float, Callable[[Any], Any]] = {
+    2.0: np.square,
+    3.0: lambda u: u * u * u,
+    4.0: lambda u: np.square(u * u),
+    0.5: np.sqrt,
+}
+
+
+def power(base: Any, exponent: Any) -> Any:
+    """base ** exponent, by multiplication where that is many times faster. -0 counts as 0."""
+    quick = _PRODUCTS.get(float(exponent)) if np.ndim(exponent) == 0 else None
+    return quick(base) if quick else (base + np.float64(0)) ** exponent
+
+
 # As the mathematics has them: undefined values come out as NaN or infinite.
 STRICT: dict[str, Callable[..., Any]] = {
     "add": np.add,
     "mul": np.multiply,
     "max": np.maximum,
-    "pow": lambda base, exponent: (base + np.float64(0)) ** exponent,
+    "pow": power,
     "if": lambda g, a, b: np.where(g >= 0, a, np.where(g < 0, b, np.nan)),
     "line": lambda z, a, b: a * z + b,
     "delta": np.zeros_like,
@@ -64,7 +78,7 @@ def _inside(name: str) -> Callable[[Any], Any]:
 POINTS: dict[str, Callable[..., Any]] = {
     **STRICT,
     **{name: _inside(name) for name in DOMAINS},
-    "pow": lambda base, exponent: STRICT["pow"](base_of(base, exponent), exponent),
+    "pow": lambda base, exponent: power(base_of(base, exponent), exponent),
 }
 # The same, with zero times infinity taken as zero.
 ZERO_WINS = {**POINTS, "mul": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b)}

@@ -21,7 +21,8 @@ from pyomo_cournot.game.game import Game, Scale
 from pyomo_cournot.game.scale import measure
 from pyomo_cournot.translate.fold import fold, number
 from pyomo_cournot.translate.links import Links
-from pyomo_cournot.translate.outline import PARAM, Batch, Outline
+from pyomo_cournot.translate.nodes import PARAM
+from pyomo_cournot.translate.outline import Batch, Outline
 from pyomo_cournot.translate.reading import Reading
 from pyomo_cournot.translate.survey import Subject
 from pyomo_cournot.translate.variables import limits, strategy_bounds, values

@@ -78,8 +78,8 @@ class _Scan:
         grid = self.low[:, None] + spacing[:, None] * np.arange(_POINTS)
         grid[:, -1] = self.high
         sellers = n / len(self.game.price)
-        cost = self._costs(grid)
-        x, totals = self._clear(grid, cost, None, 4e-3)
+        cost, typical = self._costs(grid), self.game.scale.size[self.game.totals]
+        x, totals = self._clear(grid, cost, [typical * 2, typical], 4e-3)
         # The more sellers, the less a wrong well is forgiven, and the finer the grid has to be.
         levels = int(np.log(max(sellers, 1)) / np.log(16))
         for level in range(levels):
@@ -88,7 +88,9 @@ class _Scan:
             np.clip(grid, self.low[:, None], self.high[:, None], out=grid)
             cost = self._costs(grid)
             if level >= min(2, levels - 1):
-                x, totals = self._clear(grid, cost, totals, 0.02 / sellers)
+                x, totals = self._clear(
+                    grid, cost, [totals * 0.995, totals * 1.005], 0.02 / sellers
+                )
         return x
 
     def _costs(self, grid: Vector) -> Vector:
@@ -128,7 +130,7 @@ class _Scan:
         return chosen
 
     def _clear(
-        self, grid: Vector, cost: Vector, guess: Vector | None, precision: float
+        self, grid: Vector, cost: Vector, bracket: list[Vector], precision: float
     ) -> tuple[Vector, Vector]:
         """The choices that add up to the totals at which they are made, and those totals."""
         markets, market, coef = len(self.game.price), self.market, self.coef
@@ -140,8 +142,8 @@ class _Scan:
         torn = np.arange(len(grid))
         for step in range(40):
             totals = (below + above) / 2
-            if guess is not None and step < 2:  # bracket the last answer first
-                near = guess * (0.995, 1.005)[step]
+            if step < len(bracket):  # a likely bracket settles most variables at once
+                near = bracket[step]
                 totals = np.where((below < near) & (near < above), near, totals)
             chosen, where = self._choose(grid, cost, totals, torn), market[torn]
             extra = scatter(where, coef[torn] * (chosen - least[torn]), markets)

@@ -15,7 +15,7 @@ from pyomo_cournot.algebra.points import STRICT
 from pyomo_cournot.algebra.shape import cut
 from pyomo_cournot.algebra.tape import SLOPES, Tape
 from pyomo_cournot.errors import CournotError
-from pyomo_cournot.translate import outline as kinds
+from pyomo_cournot.translate import nodes as kinds
 from pyomo_cournot.translate.links import Links
 from pyomo_cournot.translate.outline import Batch, Outline
 
@@ -42,7 +42,7 @@ def fold(
     groups = []
     for key, batch in outline.batches.items():
         params = _values(batch.params).reshape(len(batch.rows), -1).T
-        for pick in _alike(batch, column):
+        for pick in _alike(key, batch, column):
             rows, weights, variables = (
                 batch.rows[pick],
                 batch.weights[pick],
@@ -78,15 +78,18 @@ def number(item: Any) -> float:
         return np.nan
 
 
-def _alike(batch: Batch, column: Indices) -> Iterator[Any]:
-    """Selections of the summands in which the same variables are fixed."""
-    fixed = column[batch.variables] < 0
-    if (fixed == fixed[:, :1]).all():
+def _alike(key: tuple[Any, ...], batch: Batch, column: Indices) -> Iterator[Any]:
+    """Selections of the summands with the same variables fixed, and the same round exponents."""
+    numbers = [k for k, token in enumerate(key) if token == kinds.NUMBER]
+    exponents = batch.numbers[[n for n, k in enumerate(numbers) if k and key[k - 1] == kinds.POWER]]
+    rounded = np.where((2 * exponents % 1 == 0) & (np.abs(exponents) <= 4), exponents, np.pi)
+    traits = np.vstack([column[batch.variables] < 0, rounded])
+    traits = traits[(traits != traits[:, :1]).any(1)]
+    if not len(traits):
         yield slice(None)
         return
-    pattern = np.unique(fixed, axis=1, return_inverse=True)[1].ravel()
-    order = np.argsort(pattern, kind="stable")
-    yield from np.split(order, np.flatnonzero(np.diff(pattern[order])) + 1)
+    order = np.lexsort(traits)
+    yield from np.split(order, np.flatnonzero(np.diff(traits[:, order]).any(0)) + 1)
 
 
 class _RefusedError(Exception):

@@ -7,57 +7,35 @@ as those are unchanged, whatever happens to values, bounds and fixed flags.
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from itertools import chain
 from operator import is_
 from typing import Any
 
 import numpy as np
-from pyomo.core.base.var import VarData
-from pyomo.core.expr import numeric_expr, relational_expr
-from pyomo.core.expr.numvalue import NumericValue
 
-from pyomo_cournot.algebra.arrays import Entries
-from pyomo_cournot.errors import CournotError, shorten
+from pyomo_cournot.algebra.arrays import Entries, Indices, Vector, scatter
+from pyomo_cournot.errors import CournotError
+from pyomo_cournot.translate.nodes import (
+    KINDS,
+    MONOMIAL,
+    NAMED,
+    NEGATION,
+    NUMBER,
+    PARAM,
+    PRODUCT,
+    SUM,
+    UNKNOWN,
+    VARIABLE,
+    classify,
+    complaint,
+    token,
+)
 
 MOST_NODES = 5_000_000  # in one expression, counting a shared subexpression at each use
-
-NUMBER, PARAM, VARIABLE, NAMED, FUNCTION = "number", "param", "variable", "named", "function"
-SUM, MAX, MIN, MONOMIAL, PRODUCT, NEGATION = "sum", "max", "min", "monomial", "product", "negation"
-DIVISION, POWER, IF = "division", "power", "if"
-INEQUALITY, RANGED, EQUAL, UNEQUAL, UNKNOWN = "inequality", "ranged", "equal", "unequal", "unknown"
-
-_CLASSES = [
-    (numeric_expr.SumExpression, SUM),
-    (numeric_expr.MonomialTermExpression, MONOMIAL),
-    (numeric_expr.ProductExpression, PRODUCT),
-    (numeric_expr.NegationExpression, NEGATION),
-    (numeric_expr.DivisionExpression, DIVISION),
-    (numeric_expr.PowExpression, POWER),
-    (numeric_expr.UnaryFunctionExpression, FUNCTION),
-    (numeric_expr.MaxExpression, MAX),
-    (numeric_expr.MinExpression, MIN),
-    (numeric_expr.Expr_ifExpression, IF),
-    (relational_expr.InequalityExpression, INEQUALITY),
-    (relational_expr.RangedExpression, RANGED),
-    (relational_expr.EqualityExpression, EQUAL),
-    (relational_expr.NotEqualExpression, UNEQUAL),
-    (VarData, VARIABLE),
-    ((numbers.Real, np.bool_), NUMBER),
-]
-_KINDS: dict[type, str] = {}
-
-
-def _classify(node: Any) -> str:
-    kind = next((kind for cls, kind in _CLASSES if isinstance(node, cls)), UNKNOWN)
-    if kind is UNKNOWN and isinstance(node, NumericValue):
-        if node.is_named_expression_type():
-            kind = NAMED
-        elif not node.is_expression_type() and not node.is_potentially_variable():
-            kind = PARAM
-    _KINDS[node.__class__] = kind
-    return kind
+_FEW = 24  # nodes, below which a column is not worth its overhead
+_LONGEST_KEY = 300  # of summands that are walked in step
 
 
 class Roster:
@@ -73,6 +51,13 @@ class Roster:
         if position == len(self.variables):
             self.variables.append(variable)
         return position
+
+    def locate(self, variables: Sequence[Any]) -> list[int]:
+        """The same for many."""
+        try:
+            return list(map(self.positions.__getitem__, map(id, variables)))
+        except KeyError:
+            return list(map(self.position, variables))
 
 
 @dataclass
@@ -102,106 +87,12 @@ class Outline:
 
     def __init__(self, roots: Sequence[Any], roster: Roster, subject: Callable[[int], str]) -> None:
         self.roots = roots
-        self.batches: dict[tuple[Any, ...], Batch] = {}
-        self._named: list[Any] = []
-        self._contents: list[Any] = []
-        constant = [0.0] * len(roots)
-        rows: list[int] = []
-        columns: list[int] = []
-        values: list[float] = []
-        kinds, position = _KINDS, roster.position
-        for row, root in enumerate(roots):
-            pending, budget = [(1.0, (root,))], MOST_NODES
-            while pending:
-                weight, nodes = pending.pop()
-                budget -= len(nodes)
-                for node in nodes:
-                    kind = kinds.get(node.__class__) or _classify(node)
-                    factor = weight
-                    if kind is MONOMIAL or kind is PRODUCT:
-                        left, right = node.args
-                        if kinds.get(left.__class__) is NUMBER:
-                            factor, node = weight * left, right
-                            kind = kinds.get(node.__class__) or _classify(node)
-                    if kind is VARIABLE:
-                        rows.append(row)
-                        columns.append(position(node))
-                        values.append(factor)
-                    elif kind is NUMBER:
-                        constant[row] += factor * float(node)
-                    elif kind is SUM:
-                        pending.append((factor, node.args))
-                    elif kind is NEGATION:
-                        pending.append((-factor, node.args))
-                    elif kind is NAMED:
-                        pending.append((factor, (self._open(node),)))
-                    else:
-                        try:
-                            budget -= self._file(node, row, factor, position, budget)
-                        except _UnreadableError as error:
-                            raise CournotError(f"{subject(row)} {error}") from None
-                if budget < 0:
-                    raise CournotError(
-                        f"{subject(row)} has more than {MOST_NODES:,} operations, counting a "
-                        "shared subexpression at each use. Give such a subexpression a variable "
-                        "of its own and define it with a Constraint."
-                    )
-        self.constant = np.array(constant, float)
-        self.linear = Entries(
-            np.array(rows, np.intp), np.array(columns, np.intp), np.array(values, float)
-        )
+        walk = _Walk(len(roots), roster, subject)
+        walk.columns(roots)
+        self.constant, self.linear = walk.constant_and_linear()
+        self.batches, self._named, self._contents = walk.batches, walk.named, walk.contents
         for batch in self.batches.values():
             batch.pack()
-
-    def _open(self, named: Any) -> Any:
-        (content,) = named.args
-        self._named.append(named)
-        self._contents.append(content)
-        return content
-
-    def _file(
-        self, root: Any, row: int, weight: float, position: Callable[[Any], int], budget: int
-    ) -> int:
-        """Add one summand to its batch, and return its number of nodes."""
-        key: list[Any] = []
-        slots: dict[int, int] = {}
-        found, params, stack, kinds = [], [], [root], _KINDS
-        while stack:
-            node = stack.pop()
-            kind = kinds.get(node.__class__) or _classify(node)
-            if kind is NUMBER:
-                key.append(NUMBER)
-                found.append(node)
-            elif kind is VARIABLE:
-                key.append(slots.setdefault(position(node), len(slots)))
-            elif kind is PARAM:
-                key.append(PARAM)
-                params.append(node)
-            elif kind is NAMED:
-                stack.append(self._open(node))
-            elif kind is UNKNOWN:
-                raise _UnreadableError(_complaint(node))
-            else:
-                args = node.args
-                if kind is SUM or kind is MAX or kind is MIN:
-                    key.append((kind, len(args)))
-                elif kind is FUNCTION:
-                    key.append((kind, node.getname()))
-                elif kind is INEQUALITY or kind is RANGED:
-                    key.append((kind, node.strict))
-                else:
-                    key.append(kind)
-                stack += args
-                if len(key) > budget:
-                    return len(key)
-        frozen = tuple(key)
-        batch = self.batches.get(frozen) or self.batches.setdefault(frozen, Batch())
-        batch.rows.append(row)
-        batch.weights.append(weight)
-        batch.variables += slots
-        batch.numbers += found
-        batch.params += params
-        return len(key)
 
     def unedited(self) -> bool:
         """Whether every named Expression inside still holds what it held."""
@@ -217,19 +108,207 @@ class Outline:
         )
 
 
-class _UnreadableError(Exception):
-    """A node that no game can hold; the text completes a sentence about its expression."""
+class _Walk:
+    """Splits expressions into summands, and files those.
 
+    Many expressions are walked in step, a column of like nodes at a time, which is several times
+    faster. Where too few are alike, they are walked one by one.
+    """
 
-def _complaint(node: Any) -> str:
-    if node is None:
-        return "uses an Expression that holds nothing. Give that Expression a value."
-    if isinstance(node, numeric_expr.ExternalFunctionExpression):
-        return (
-            f"calls the external function {node.getname()}, which can be neither differentiated "
-            "nor bounded. Write it with Pyomo's own functions, or with piecewise_linear."
+    def __init__(self, count: int, roster: Roster, subject: Callable[[int], str]) -> None:
+        self.roster, self.subject = roster, subject
+        self.batches: dict[tuple[Any, ...], Batch] = {}
+        self.named: list[Any] = []
+        self.contents: list[Any] = []
+        self._budget = np.full(count, MOST_NODES)
+        self._numbers: tuple[list[int], list[float]] = [], []
+        self._linear: tuple[list[Any], ...] = [], [], []  # rows, variables and weights
+
+    def constant_and_linear(self) -> tuple[Vector, Entries]:
+        (row, value), (rows, columns, values) = self._numbers, self._linear
+        constant = scatter(np.array(row, np.intp), np.array(value, float), len(self._budget))
+        return constant, Entries(
+            np.array(rows, np.intp), np.array(columns, np.intp), np.array(values, float)
         )
-    return (
-        f"contains {shorten(node)}, a {type(node).__name__}, which is not supported. "
-        "Write it with Pyomo's numeric functions, or with nested Expr_if."
-    )
+
+    def columns(self, roots: Sequence[Any]) -> None:
+        pending = [(roots, np.arange(len(roots)), np.ones(len(roots)))]
+        while pending:
+            nodes, rows, weights = pending.pop()
+            if not _FEW <= len(nodes) <= MOST_NODES + 10 * len(roots):
+                for node, row, weight in zip(nodes, rows.tolist(), weights.tolist(), strict=True):
+                    self._one(node, row, weight)
+                continue
+            kind, alike = _like_the_first(nodes)
+            if alike is None and kind in (MONOMIAL, PRODUCT):
+                left, right = zip(*[node.args for node in nodes], strict=True)
+                factor, alike = _like_the_first(left)
+                if alike is None and factor is NUMBER:
+                    pending.append((right, rows, weights * np.array(left, float)))
+                    continue
+            if alike is None:
+                if kind in (SUM, NEGATION, NAMED):
+                    args = [node.args for node in nodes]
+                    count, inner = list(map(len, args)), list(chain.from_iterable(args))
+                    if kind is NAMED:
+                        self.named += nodes
+                        self.contents += inner
+                    pending.append(
+                        (
+                            inner,
+                            rows.repeat(count),
+                            weights.repeat(count) * (-1 if kind is NEGATION else 1),
+                        )
+                    )
+                    np.subtract.at(self._budget, rows, count)
+                    self._check(int(rows[self._budget[rows].argmin()]))
+                elif kind is NUMBER:
+                    self._numbers[0].extend(rows.tolist())
+                    self._numbers[1].extend((weights * np.array(nodes, float)).tolist())
+                elif kind is VARIABLE:
+                    self._linear[0].extend(rows.tolist())
+                    self._linear[1].extend(self.roster.locate(nodes))
+                    self._linear[2].extend(weights.tolist())
+                else:
+                    alike = self._file_column(nodes, rows, weights)
+            if alike is not None:
+                groups = np.unique(alike, return_inverse=True)[1]
+                order = np.argsort(groups, kind="stable")
+                for some in reversed(np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)):
+                    pending.append(([nodes[k] for k in some.tolist()], rows[some], weights[some]))
+
+    def _file_column(self, roots: Sequence[Any], rows: Indices, weights: Vector) -> Indices | None:
+        """File summands of one structure; or, if they differ, say how they fall into groups."""
+        key: list[Any] = []
+        slots: list[Vector] = []
+        leaves: dict[str, list[Sequence[Any]]] = {NUMBER: [], PARAM: [], NAMED: [], UNKNOWN: []}
+        stack = [roots]
+        while stack:
+            nodes = stack.pop()
+            kind, alike = _like_the_first(nodes)
+            if alike is not None or kind is UNKNOWN or len(key) > _LONGEST_KEY:
+                return np.arange(len(roots)) if alike is None else alike
+            if kind is VARIABLE:
+                positions = np.array(self.roster.locate(nodes))
+                same = np.full(len(roots), len(slots))
+                for slot, earlier in enumerate(slots):
+                    same[positions == earlier] = slot
+                if (same != same[0]).any():
+                    return same
+                key.append(int(same[0]))
+                slots += [positions] * (key[-1] == len(slots))
+            elif kind in leaves:
+                leaves[kind].append(nodes)
+                if kind is NAMED:
+                    stack.append([node.args[0] for node in nodes])
+                else:
+                    key.append(kind)
+            else:
+                key.append(token(nodes[0], kind))
+                if (
+                    key[-1] is not kind
+                    and (alike := _numbered([token(node, kind) for node in nodes])) is not None
+                ):
+                    return alike
+                stack += zip(*[node.args for node in nodes], strict=True)
+        for named in leaves[NAMED]:
+            self.named += named
+            self.contents += [node.args[0] for node in named]
+        batch = self.batches.setdefault(tuple(key), Batch())
+        batch.rows += rows.tolist()
+        batch.weights += weights.tolist()
+        batch.variables += np.array(slots).T.ravel().tolist()
+        batch.numbers += chain.from_iterable(zip(*leaves[NUMBER], strict=True))
+        batch.params += chain.from_iterable(zip(*leaves[PARAM], strict=True))
+        return None
+
+    def _one(self, root: Any, row: int, weight: float) -> None:
+        pending, budget = [(weight, (root,))], int(self._budget[row])
+        while pending and budget >= 0:
+            weight, nodes = pending.pop()
+            budget -= len(nodes)
+            for node in nodes:
+                kind = KINDS.get(node.__class__) or classify(node)
+                if kind is MONOMIAL or kind is PRODUCT:
+                    left, right = node.args
+                    if (KINDS.get(left.__class__) or classify(left)) is NUMBER:
+                        pending.append((weight * float(left), (right,)))
+                        continue
+                if kind is VARIABLE:
+                    for listed, entry in zip(
+                        self._linear, (row, self.roster.position(node), weight), strict=True
+                    ):
+                        listed.append(entry)
+                elif kind is NUMBER:
+                    self._numbers[0].append(row)
+                    self._numbers[1].append(weight * float(node))
+                elif kind is SUM or kind is NEGATION:
+                    pending.append((weight if kind is SUM else -weight, node.args))
+                elif kind is NAMED:
+                    pending.append((weight, (self._open(node),)))
+                else:
+                    budget -= self._file(node, row, weight, budget)
+        self._budget[row] = budget
+        self._check(row)
+
+    def _check(self, row: int) -> None:
+        if self._budget[row] < 0:
+            raise CournotError(
+                f"{self.subject(row)} has more than {MOST_NODES:,} operations, counting a shared "
+                "subexpression at each use. Give such a subexpression a variable of its own and "
+                "define it with a Constraint."
+            )
+
+    def _open(self, named: Any) -> Any:
+        (content,) = named.args
+        self.named.append(named)
+        self.contents.append(content)
+        return content
+
+    def _file(self, root: Any, row: int, weight: float, budget: int) -> int:
+        """Add one summand to its batch, and return its number of nodes."""
+        key: list[Any] = []
+        slots: dict[int, int] = {}
+        found, params, stack = [], [], [root]
+        while stack:
+            node = stack.pop()
+            kind = KINDS.get(node.__class__) or classify(node)
+            if kind is NUMBER:
+                key.append(NUMBER)
+                found.append(node)
+            elif kind is VARIABLE:
+                key.append(slots.setdefault(self.roster.position(node), len(slots)))
+            elif kind is PARAM:
+                key.append(PARAM)
+                params.append(node)
+            elif kind is NAMED:
+                stack.append(self._open(node))
+            elif kind is UNKNOWN:
+                raise CournotError(f"{self.subject(row)} {complaint(node)}")
+            else:
+                key.append(token(node, kind))
+                stack += node.args
+                if len(key) > budget:
+                    return len(key)
+        frozen = tuple(key)
+        batch = self.batches.get(frozen) or self.batches.setdefault(frozen, Batch())
+        batch.rows.append(row)
+        batch.weights.append(weight)
+        batch.variables += slots
+        batch.numbers += found
+        batch.params += params
+        return len(key)
+
+
+def _like_the_first(nodes: Sequence[Any]) -> tuple[str, Indices | None]:
+    """The first node's kind; and, unless all are of that kind, a number for each one's."""
+    kind = KINDS.get(nodes[0].__class__) or classify(nodes[0])
+    if all(KINDS.get(cls) is kind for cls in set(map(type, nodes))):
+        return kind, None
+    return kind, _numbered([KINDS.get(node.__class__) or classify(node) for node in nodes])
+
+
+def _numbered(labels: list[Any]) -> Indices | None:
+    """The labels as numbers in the order of their first use, or None if they are all the same."""
+    numbers = {label: k for k, label in enumerate(dict.fromkeys(labels))}
+    return None if len(numbers) == 1 else np.array(list(map(numbers.__getitem__, labels)))
