@@ -39,7 +39,7 @@ def main() -> None:
     parser.add_argument("--games", type=int, default=10_000)
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--workers", type=int, default=2)
-    parser.add_argument("--time-limit", type=float, default=10, help="seconds for one game")
+    parser.add_argument("--time-limit", type=float, default=2, help="seconds for one game")
     parser.add_argument(
         "--verbose", action="store_true", help="list the games that miss the target"
     )

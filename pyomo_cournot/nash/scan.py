@@ -7,6 +7,8 @@ is then refined around each variable's two best wells.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Indices, Vector, scatter
@@ -40,8 +42,8 @@ def scan(whole: Game, fallback: Vector) -> Vector | None:
     return _Scan(game, fallback).run()
 
 
-def _chunks(count: int) -> list[slice]:
-    return [slice(start, start + _CHUNK) for start in range(0, count, _CHUNK)]
+def _chunks(count: int) -> Iterator[slice]:
+    return (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK))
 
 
 class _Scan:
@@ -75,13 +77,15 @@ class _Scan:
     def run(self) -> Vector:
         n = self.game.size
         spacing = (self.high - self.low) / (_POINTS - 1)
-        grid = self.low[:, None] + spacing[:, None] * np.arange(_POINTS)
-        grid[:, -1] = self.high
+        # The more sellers, the less a wrong well is forgiven, and the finer the grid has to be.
         sellers = n / len(self.game.price)
+        levels = int(np.log(max(sellers, 1)) / np.log(14))
+        grid = np.empty((n, _POINTS), np.float32 if levels > 1 else float)  # it is most of the work
+        for some in _chunks(n):
+            grid[some] = self.low[some, None] + spacing[some, None] * np.arange(_POINTS)
+        grid[:, -1] = self.high
         cost, typical = self._costs(grid), self.game.scale.size[self.game.totals]
         x, totals = self._clear(grid, cost, [typical * 2, typical], 4e-3)
-        # The more sellers, the less a wrong well is forgiven, and the finer the grid has to be.
-        levels = int(np.log(max(sellers, 1)) / np.log(16))
         for level in range(levels):
             offsets = spacing[:, None, None] * np.linspace(-2, 2, _FINER) / 3 ** (level + 1)
             grid = (self._wells(grid, cost, totals)[:, :, None] + offsets).reshape(n, -1)
@@ -94,7 +98,7 @@ class _Scan:
         return x
 
     def _costs(self, grid: Vector) -> Vector:
-        cost = self.linear[:, None] * grid
+        cost = self.linear.astype(grid.dtype)[:, None] * grid
         for terms in self.game.cost.terms:
             (index,) = terms.index
             one_each = len(index) == len(grid) and (index == np.arange(len(grid))).all()
@@ -108,19 +112,23 @@ class _Scan:
         cost[cost != cost] = np.inf
         return cost
 
-    def _coefficients(self, totals: Vector, which: Indices | slice) -> tuple[Vector, Vector]:
+    def _coefficients(
+        self, totals: Vector, which: Indices | slice, like: Vector
+    ) -> tuple[Vector, Vector]:
         """The linear and quadratic coefficient of what these variables lose besides their cost."""
         price, slopes = self.game.price.value(totals), self.game.price.jacobian(totals)
         slope, market = scatter(slopes.row, slopes.value, len(totals)), self.market[which]
         revenue = price[market] + (slope * totals)[market] * self.markup[which]
-        return -revenue * self.coef[which], -slope[market] * self.own[which]
+        linear, square = -revenue * self.coef[which], -slope[market] * self.own[which]
+        return linear.astype(like.dtype), square.astype(like.dtype)
 
     def _choose(self, grid: Vector, cost: Vector, totals: Vector, which: Indices) -> Vector:
         """The best grid point of these variables."""
-        linear, square = self._coefficients(totals, which)
+        everyone = len(which) == len(grid)
+        linear, square = self._coefficients(totals, slice(None) if everyone else which, grid)
         chosen = np.empty(len(which))
         for some in _chunks(len(which)):
-            rows = some if len(which) == len(grid) else which[some]
+            rows = some if everyone else which[some]
             points = grid[rows]
             loss = square[some, None] * points
             loss += linear[some, None]
@@ -135,7 +143,10 @@ class _Scan:
         """The choices that add up to the totals at which they are made, and those totals."""
         markets, market, coef = len(self.game.price), self.market, self.coef
         half = grid.shape[1] // 2  # each half of a row is in rising order
-        ends = np.minimum(grid[:, 0], grid[:, half]), np.maximum(grid[:, half - 1], grid[:, -1])
+        ends = np.array(
+            [np.minimum(grid[:, 0], grid[:, half]), np.maximum(grid[:, half - 1], grid[:, -1])],
+            float,
+        )
         most, least = np.where(coef > 0, ends[1], ends[0]), np.where(coef > 0, ends[0], ends[1])
         base = self.game.links.constant[:markets] + scatter(market, coef * least, markets)
         below, above = base.copy(), base + scatter(market, coef * (most - least), markets)
@@ -168,7 +179,7 @@ class _Scan:
     def _wells(self, grid: Vector, cost: Vector, totals: Vector) -> Vector:
         """Each variable's two lowest local minima on the grid."""
         wells = np.empty((len(grid), 2))
-        linear, square = self._coefficients(totals, slice(None))
+        linear, square = self._coefficients(totals, slice(None), grid)
         for some in _chunks(len(grid)):
             points = grid[some]
             loss = (square[some, None] * points + linear[some, None]) * points + cost[some]

@@ -183,7 +183,8 @@ class Point:
 
         Where the game has a potential this is its change.
         """
-        game, d = self.game, other.z - self.z
+        game, d = self.game, other.x - self.x
+        d = np.append(d, game.links.linear.dot(d, len(game.links)))  # a large total rounds badly
         earned = float((self.marginal_revenue + other.marginal_revenue) @ d) / 2
         if game.price.terms:
             earned = (earned + 2 * float(game.marginal_revenue(self.z + d / 2) @ d)) / 3
