@@ -83,6 +83,12 @@ def _effort(eq: Equilibrium) -> str:
     return line + "."
 
 
+def _move(name: str, before: float, after: float) -> str:
+    if f"{before:.4g}" == f"{after:.4g}":
+        return f"{name} just {'above' if after > before else 'below'} {before:.4g}"
+    return f"{name} from {before:.4g} to {after:.4g}"
+
+
 def _deviations(eq: Equilibrium) -> list[str]:
     lines = []
     ranked = sorted(eq.deviation.items(), key=lambda item: -item[1].gain)
@@ -104,9 +110,7 @@ def _deviations(eq: Equilibrium) -> list[str]:
         moved = [
             k for k in np.argsort(-distance, kind="stable") if distance[k] > 1e-9 * distance.max()
         ]
-        moves = ", ".join(
-            f"{after.name(k)} from {before[k]:.4g} to {after.values[k]:.4g}" for k in moved[:3]
-        )
+        moves = ", ".join(_move(after.name(k), before[k], after.values[k]) for k in moved[:3])
         more = f" and {len(moved) - 3} more variables" if len(moved) > 3 else ""
         gain = "without limit" if deviation.gain == np.inf else f"{deviation.gain:.4g}"
         lines.append(f"Firm {firm!r} would gain {gain} by moving {moves}{more}.")

@@ -57,13 +57,10 @@ def lower_bound(
             return min(floor, best)
         spent += low.shape[1]
         bound, seen, at, (low, high) = search.examine(low, high, y)
-        lucky = int(seen.argmin())
-        if seen[lucky] < best - tolerance or (
-            round_ % 4 == 2 and bound.min() < best - tolerance and len(y)
-        ):
-            value, duals = polish(
-                at[:, lucky if seen[lucky] < best - tolerance else bound.argmin()]
-            )
+        # Few points satisfy an equation by luck, so the most promising box is polished too.
+        lucky = seen.min() < best - tolerance
+        if lucky or (len(y) and round_ % 4 == 2 and bound.min() < best - tolerance):
+            value, duals = polish(at[:, seen.argmin() if lucky else bound.argmin()])
             best, y = (value, duals) if value < best else (best, y)
         open_ = ~(bound >= best - tolerance) & (search.widths(low, high).max(0) > 0)
         if spent > _MOST_BOXES or round_ == _MOST_ROUNDS - 1 or time.monotonic() > deadline:
@@ -81,14 +78,8 @@ def bounded(program: Game) -> Game:
     for side, sign in ((1, 1.0), (0, -1.0)):
         for j in np.flatnonzero(np.isinf((low, high)[side]) & search.may_retreat(sign))[:200]:
             ends = [np.repeat(end[:, None], len(steps), 1) for end in (low, high)]
-            ends[1 - side][j] = (
-                np.clip(0.0, low[j], high[j]) + sign * np.ceil(steps * search.size[j] * 1024) / 1024
-            )
-            ends[1 - side][j] = (
-                sign * np.ceil(sign * ends[1 - side][j])
-                if program.integer[j]
-                else ends[1 - side][j]
-            )
+            start = sign * np.clip(0.0, low[j], high[j]) + steps * search.size[j]
+            ends[1 - side][j] = sign * (np.ceil(start) if program.integer[j] else start)
             losing = np.flatnonzero(sign * search.slopes(program.cost, *ends)[1 - side][j] >= 0)
             if len(losing):
                 bounds[side][j] = (low, high)[side][j] = ends[1 - side][j, losing[0]]
