@@ -78,7 +78,7 @@ def main() -> None:
     parser.add_argument("--only", nargs="+", choices=[*SETS, "published"])
     args = parser.parse_args()
     chosen = args.only or [*SETS, "published"]
-    print("| market | games | global | confirmed | SCIP searches for each firm | seconds a game |")
+    print("| market | games | global | confirmed | searches for each firm | seconds a game |")
     print("|---|---|---|---|---|---|")
     good = [run(*found) for key in SETS if key in chosen for found in SETS[key](args.folder)]
     if "published" in chosen:

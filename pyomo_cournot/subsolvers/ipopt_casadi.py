@@ -72,6 +72,8 @@ class CasadiIpopt:
             status, point = _run(_readable(text), clock, tee, options or {})
         except RuntimeError as error:
             return NlpOutcome("failed", str(error).strip().splitlines()[-1])
+        except SystemError as error:  # how some casadi wheels report Ctrl-C
+            raise error.__cause__ or error from None
         finally:
             _LOCK.release()
         if status == "NonIpopt_Exception_Thrown":

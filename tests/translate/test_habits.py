@@ -239,6 +239,7 @@ def regional_model():
 
 
 def test_a_slice_as_sales_and_a_suffix_on_a_sub_block():
-    b = regional_model().region[1]
+    m = regional_model()
+    b = m.region[1]
     assert solve(b).sales == pytest.approx({1: 5.5, 2: 2.5})
     assert b.dual[b.cap] == pytest.approx(4.5)
