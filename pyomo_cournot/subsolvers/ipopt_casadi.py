@@ -72,8 +72,11 @@ class CasadiIpopt:
             status, point = _run(_readable(text), clock, tee, options or {})
         except RuntimeError as error:
             return NlpOutcome("failed", str(error).strip().splitlines()[-1])
-        except SystemError as error:  # how some casadi wheels report Ctrl-C
-            raise error.__cause__ or error from None
+        except SystemError as error:  # some casadi wheels wrap Ctrl-C in one or more of these
+            cause: BaseException = error
+            while cause.__cause__ is not None:
+                cause = cause.__cause__
+            raise cause from None
         finally:
             _LOCK.release()
         if status == "NonIpopt_Exception_Thrown":
