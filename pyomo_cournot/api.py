@@ -6,11 +6,10 @@ import warnings
 from concurrent.futures import Executor
 from typing import Any
 
-from pyomo_cournot.errors import CournotError
 from pyomo_cournot.game.equilibrium import Equilibrium
 from pyomo_cournot.nash.several import find_several
 from pyomo_cournot.nash.verdict import Ending, judge
-from pyomo_cournot.options import count, parse, positive
+from pyomo_cournot.options import multistart, parse, positive
 from pyomo_cournot.splitting.driver import Run
 from pyomo_cournot.translate.reading import read
 from pyomo_cournot.translate.results import equilibrium
@@ -45,11 +44,7 @@ def equilibria(
     plants count as one. The options are `tol`, `regret_tol` and `time_limit`.
     """
     chosen = parse(options, allowed=_TOLERANCES)
-    starts, seed = count("starts", starts), None if seed is None else count("seed", seed, least=0)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise CournotError(
-            f"the executor is a {type(executor).__name__}. Give a concurrent.futures executor."
-        )
+    starts, seed = multistart(starts, seed, executor)
     clock, reading = Run(chosen), read(model)
     found = find_several(reading.game, chosen, starts, seed, executor)
     if clock.expired:

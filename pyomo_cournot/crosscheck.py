@@ -13,6 +13,7 @@ from pyomo_cournot.errors import CournotError
 from pyomo_cournot.game.opinion import CrossCheck
 from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
 from pyomo_cournot.subsolvers.nlp import OUT_OF_TIME, Clock, IpoptOptions, NlpSolver
+from pyomo_cournot.tables import counted
 from pyomo_cournot.translate.derivative import UnknownFunction
 from pyomo_cournot.translate.kkt.local import ACTIVE, RESIDUAL_TOL, Local
 from pyomo_cournot.translate.kkt.system import System
@@ -131,17 +132,19 @@ def _edges_touched(local: Local) -> tuple[dict[int, int], int]:
 def _what_was_held(reading: Reading, local: Local, kinks: int, jumps: int) -> list[str]:
     notes = []
     if discrete := int(np.sum(reading.game.integer[: len(reading.variables)])):
-        notes.append(f"Held {_count(discrete, 'discrete variable')}.")
+        notes.append(f"Held {counted(discrete, 'discrete variable')}.")
     if reading.sos:
-        notes.append(f"Held the active piece of {_count(len(reading.sos), 'SOS constraint')}.")
+        notes.append(f"Held the active piece of {counted(len(reading.sos), 'SOS constraint')}.")
     if local.system.edges:
         notes.append("Held the smooth piece on which the point lies.")
     if kinks:
-        notes.append(f"The point is at {_count(kinks, 'kink')}, where both sides must pass.")
+        notes.append(f"The point is at {counted(kinks, 'kink')}, where both sides must pass.")
     if jumps:
-        notes.append(f"The point is at {_count(jumps, 'jump')}, where only its own side counts.")
+        notes.append(f"The point is at {counted(jumps, 'jump')}, where only its own side counts.")
     if steep := int(local.steep.sum()):
-        notes.append(f"Held {_count(steep, 'variable')} at an infinite slope; its sign is checked.")
+        notes.append(
+            f"Held {counted(steep, 'variable')} at an infinite slope; its sign is checked."
+        )
     return notes
 
 
@@ -152,7 +155,3 @@ def _unchecked(nlp: NlpSolver, reason: str) -> CrossCheck:
 
 def _worst(*errors: np.ndarray) -> float:
     return max(float(np.max(error, initial=0.0)) for error in errors)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -7,6 +7,7 @@ from pyomo_cournot.game.record import Iteration
 from pyomo_cournot.splitting.driver import Run
 from pyomo_cournot.splitting.prox import EXACT_ABOVE
 from pyomo_cournot.subsolvers.highs import ACTIVE_SET_LIMIT
+from pyomo_cournot.tables import counted
 
 _WHY = {
     "exact": f" (faster than HiGHS on a simple game of over {EXACT_ABOVE} variables)",
@@ -14,19 +15,15 @@ _WHY = {
 }
 
 
-def _count(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
-
-
 def attach(run: Run, game: Game, version: str) -> None:
     """Print the heading, and have the run print its progress."""
     options = run.options
     sizes = [
-        _count(game.firms, "firm"),
-        _count(len(game.price), "market"),
-        f"{_count(game.size, 'variable')} ({game.integer.sum():,} discrete)",
-        f"{_count(len(game.rows), 'constraint')} ({(game.row_owner < 0).sum():,} shared)",
-        _count(len(game.cost.terms), "nonlinear cost shape"),
+        counted(game.firms, "firm"),
+        counted(len(game.price), "market"),
+        f"{counted(game.size, 'variable')} ({game.integer.sum():,} discrete)",
+        f"{counted(len(game.rows), 'constraint')} ({(game.row_owner < 0).sum():,} shared)",
+        counted(len(game.cost.terms), "nonlinear cost shape"),
     ]
     print(f"pyomo-cournot {version}\n{', '.join(sizes)}")
     print(

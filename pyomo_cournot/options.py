@@ -122,3 +122,13 @@ def count(name: str, value: Any, least: int = 1) -> int:
             f"the option {name} cannot be {value!r}. Give a whole number of at least {least}."
         )
     return int(number)
+
+
+def multistart(starts: Any, seed: Any, executor: Any) -> tuple[int, int | None]:
+    """Check the arguments of a run from many starts, and return the first two as numbers."""
+    starts, seed = count("starts", starts), None if seed is None else count("seed", seed, least=0)
+    if executor is not None and not hasattr(executor, "submit"):
+        raise CournotError(
+            f"the executor is a {type(executor).__name__}. Give a concurrent.futures executor."
+        )
+    return starts, seed

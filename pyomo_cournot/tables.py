@@ -37,6 +37,11 @@ def frame(columns: Any) -> pd.DataFrame:
     return optional("pandas", "to_frame()").DataFrame(columns)
 
 
+def counted(number: int, noun: str) -> str:
+    """A number with its noun, such as "1 firm" or "2,000 firms"."""
+    return f"{number:,} {noun}{'s' * int(number != 1)}"
+
+
 def cell(value: Any) -> str:
     """A figure with six digits, a dash for None, and anything else as it prints."""
     if value is None:

@@ -15,14 +15,13 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.api import VERIFY_TOL
-from pyomo_cournot.errors import CournotError
 from pyomo_cournot.game.equilibrium import Equilibrium
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.record import Kind
 from pyomo_cournot.nash.search import solve_game
 from pyomo_cournot.nash.starts import random_starts
 from pyomo_cournot.nash.verdict import Ending, Outcome, judge
-from pyomo_cournot.options import Options, count, parse
+from pyomo_cournot.options import Options, multistart, parse
 from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
 from pyomo_cournot.subsolvers.nlp import NlpSolver
 from pyomo_cournot.tables import Page, Table, frame
@@ -157,11 +156,7 @@ def compare(
     a limit or the `nlp_solver`; `time_limit` is for each attempt.
     """
     chosen = parse(options, allowed=_OPTIONS)
-    starts, seed = count("starts", starts), None if seed is None else count("seed", seed, least=0)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise CournotError(
-            f"the executor is a {type(executor).__name__}. Give a concurrent.futures executor."
-        )
+    starts, seed = multistart(starts, seed, executor)
     nlp = find_nlp_solver(chosen.nlp_solver)
     reading = read(model)
     tasks = _tasks(reading, random_starts(reading.game, starts, seed), nlp, chosen)

@@ -6,8 +6,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.api import VERIFY_TOL
 from pyomo_cournot.errors import CournotError, shorten, suggest
@@ -87,7 +85,7 @@ def feasible_point(reading: Reading) -> Vector:
     game, x = reading.game, reading.point()
     violated = violation(game, x, VERIFY_TOL)
     if violated is None:
-        return np.clip(np.where(game.integer, np.round(x), x), game.lb, game.ub)
+        return game.nearest(x)
     what, k = violated
     if what == "firm":
         trouble = f"the profit of firm {reading.firms[k]!r} is undefined"

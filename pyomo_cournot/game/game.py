@@ -94,6 +94,15 @@ class Game:
         """The coordinates that are the markets' totals."""
         return slice(self.size, self.size + len(self.price))
 
+    @property
+    def sold(self) -> Entries:
+        """What each variable (column) adds to each market's total (row)."""
+        return self.links.linear.where(self.links.linear.row < len(self.price))
+
+    def nearest(self, x: Vector) -> Vector:
+        """x with its integer variables rounded, and inside the bounds."""
+        return np.clip(np.where(self.integer, np.round(x), x), self.lb, self.ub)
+
     def expand(self, x: Vector) -> Vector:
         """The coordinates of the point x."""
         return np.concatenate([x, self.links.value(x)]) if len(self.links) else x

@@ -20,8 +20,7 @@ def measure(game: Game) -> Scale:
     price = np.where(np.isfinite(price), price, 0.0)
     money = float(price @ volume) / max(len(game.pairs.firm), 1) or 1.0
 
-    w = game.links.linear
-    sold = w.where(w.row < len(volume))
+    sold = game.sold
     size = np.zeros(game.width)
     size[: game.size] = scatter_max(sold.col, volume[sold.row] / np.abs(sold.value), game.size)
     size[game.totals] = volume

@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import scatter
 from pyomo_cournot.game.record import Kind
-from pyomo_cournot.tables import Page, Table
+from pyomo_cournot.tables import Page, Table, counted
 
 if TYPE_CHECKING:
     from pyomo_cournot.game.equilibrium import Equilibrium
@@ -77,7 +77,7 @@ def _effort(eq: Equilibrium) -> str:
     line = f"Residual {eq.residual:.2g}"
     if eq.subsolver:
         solver = _SUBSOLVERS[eq.subsolver]
-        line += f" after {eq.iterations:,} iteration{'s' * (eq.iterations != 1)} with {solver}"
+        line += f" after {counted(eq.iterations, 'iteration')} with {solver}"
     if eq._radius is not None:
         line += f"; gains are for moves of at most {eq._radius:g}"
     return line + "."

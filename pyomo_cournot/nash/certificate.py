@@ -261,7 +261,7 @@ def _boldest_moves(program: Game, x: Vector, relaxed: Relaxation) -> Vector:
 
 def _footprints(game: Game, parts: Parts, chosen: Indices) -> dict[int, set[int]]:
     """For each chosen part, the markets and shared constraints through which it affects others."""
-    sold = game.links.linear.where(game.links.linear.row < len(game.price))
+    sold = game.sold
     shared = game.row_owner[parts.source] < 0
     part = np.concatenate([parts.program.owner[sold.col], parts.program.row_owner[shared]])
     place = np.concatenate([sold.row, len(game.price) + parts.source[shared]])

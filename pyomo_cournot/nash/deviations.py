@@ -45,7 +45,7 @@ def best_responses(game: Game, x: Vector, radius: Vector | float | None = None) 
     )
     program, source = _own_constraints(game, z)
     level = program.scale.level.copy()
-    sold = marked(game.links.linear.col[game.links.linear.row < len(game.price)], game.size)
+    sold = marked(game.sold.col, game.size)
     level[: game.size][sold] = game.price_level(z)[sold]
     program = replace(program, cost=cost, scale=program.scale._replace(level=level))
     if radius is not None:

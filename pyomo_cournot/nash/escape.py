@@ -36,7 +36,7 @@ def move_many(game: Game, x: Vector, certificate: Certificate) -> Vector:
         matrix = matrix.where(d[matrix.col] != 0)
         return _lists(Entries(part[matrix.col], matrix.row, matrix.value * d[matrix.col]).summed())
 
-    sales = by_part(game.links.linear.where(game.links.linear.row < markets))
+    sales = by_part(game.sold)
     shared = game.in_variables(game.rows.incidence())
     usage = by_part(shared.where(game.row_owner[shared.row] < 0))
     effects = _lists(game.price.jacobian(z[game.totals]).transposed())

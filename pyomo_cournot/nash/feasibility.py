@@ -36,8 +36,7 @@ def first_descent(game: Game, x: Vector, run: Run) -> Descent:
         if search.bound == np.inf:
             return found
         if search.x is not None:
-            start = np.where(game.integer, np.round(search.x), search.x)
-            found = descend(game, np.clip(start, game.lb, game.ub), run, reach=1e-6)
+            found = descend(game, game.nearest(search.x), run, reach=1e-6)
     if found.stop is Stop.INFEASIBLE:
         return found._replace(stop=Stop.TIME if run.expired else Stop.STALLED)
     return found

@@ -33,7 +33,7 @@ class _Incumbent:
 
     def polish(self, start: Vector) -> tuple[float, Vector]:
         program = self.program
-        start = np.clip(np.where(program.integer, np.round(start), start), program.lb, program.ub)
+        start = program.nearest(start)
         descent = descend(program, start, self.run.inner(1e-11), reach=1e-6)
         gain, point = max(
             ((gains(program, self.x, p)[0], p) for p in (descent.x, start)),

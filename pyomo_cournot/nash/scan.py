@@ -25,7 +25,7 @@ def scan(whole: Game, fallback: Vector) -> Vector | None:
         return None
     held = Held(whole, fallback)
     game, slopes = held.game, whole.price.incidence()
-    sold = game.links.linear.where(game.links.linear.row < len(game.price))
+    sold = game.sold
     if (
         not held.consistent
         or len(game.rows)
@@ -49,7 +49,7 @@ def _chunks(count: int) -> Iterator[slice]:
 class _Scan:
     def __init__(self, game: Game, fallback: Vector) -> None:
         self.game, markets, n = game, len(game.price), game.size
-        sold = game.links.linear.where(game.links.linear.row < markets)
+        sold = game.sold
         self.market, self.coef = np.zeros(n, np.intp), np.zeros(n)
         self.market[sold.col], self.coef[sold.col] = sold.row, sold.value
         reach = 3 * game.scale.size[:n]

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 import time
 from concurrent.futures import Executor
-from dataclasses import replace
 
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.game.record import Kind
 from pyomo_cournot.nash.saddles import newton_points
 from pyomo_cournot.nash.search import solve_game
 from pyomo_cournot.nash.starts import random_starts
@@ -83,7 +81,7 @@ def _explore(
                     seen.append(point.x)
                     certificate = judge.certify(point, hasty=True)
                     if certificate.proved:
-                        found.append(replace(judge.outcome(point, certificate), kind=Kind.GLOBAL))
+                        found.append(judge.outcome(point, certificate))
     return found
 
 

@@ -12,7 +12,7 @@ from pyomo_cournot.game.game import Game
 def default_start(game: Game) -> Vector:
     """Each market's typical total split evenly among its sellers, with every binary on."""
     size = game.scale.size
-    sold = game.links.linear.where(game.links.linear.row < len(game.price))
+    sold = game.sold
     sellers = np.bincount(sold.row, minlength=len(game.price))
     even = size[game.totals][sold.row] / sellers[sold.row] / np.abs(sold.value)
     amount = np.minimum(size[: game.size] / 2, scatter(sold.col, even, game.size))
@@ -26,7 +26,7 @@ def complete(game: Game, guess: Vector) -> Vector:
     """The guess inside the bounds, with the default where it has no value or no price."""
     default = default_start(game)
     x = np.where(np.isfinite(guess), guess, default)
-    x = np.clip(np.where(game.integer, np.round(x), x), game.lb, game.ub)
+    x = game.nearest(x)
     for _ in range(60):
         if np.isfinite(game.marginal_revenue(game.expand(x))).all():
             break

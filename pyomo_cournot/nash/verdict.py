@@ -188,7 +188,7 @@ class Judge:
 
 def violation(game: Game, x: Vector, tol: float) -> tuple[str, int] | None:
     """The bound or constraint that x violates by more than `tol`, if there is one."""
-    inside = np.clip(np.where(game.integer, np.round(x), x), game.lb, game.ub)
+    inside = game.nearest(x)
     unit = np.minimum(
         game.scale.size[: game.size],
         np.maximum(np.abs(inside), 1e-2 * game.scale.size[: game.size]),
@@ -217,7 +217,7 @@ def judge(
         run = run or Run(options)
         violated = violation(game, x, options.residual_tol)
         if violated is None:
-            x = np.clip(np.where(game.integer, np.round(x), x), game.lb, game.ub)
+            x = game.nearest(x)
         lifted = epigraph(game)
         found = probe(lifted.game, lifted.complete(x), run)
         if violated is None:

@@ -123,7 +123,7 @@ def _collapses(point: Point) -> bool:
         return False
     tiny &= implied_box(game)[0][game.totals] <= 0
     tiny &= game.price.value(totals / 2) > 2.000001 * np.abs(game.price.value(totals))
-    sold = game.links.linear.where(game.links.linear.row < len(totals))
+    sold = game.sold
     content = (point.reduced[sold.col] * sold.value <= 0) & (point.x[sold.col] != 0)
     return bool((tiny & ~marked(sold.row[content], len(totals))).any())
 
