@@ -13,7 +13,7 @@ from benchmarks import contenders
 from benchmarks.contenders import CUT_OFF, geometric_mean, header, row, timed
 from examples import network
 from pyomo_cournot import CournotBlock
-from pyomo_cournot.nash.starts import default_start
+from pyomo_cournot.search.starts import default_start
 from pyomo_cournot.translate.kkt.nlp import kkt_nlp, potential_nlp
 from pyomo_cournot.translate.reading import read
 from tests.support.families import COSTS, FAMILIES, family

@@ -7,9 +7,9 @@ from concurrent.futures import Executor
 from typing import Any
 
 from pyomo_cournot.game.equilibrium import Equilibrium
-from pyomo_cournot.nash.several import find_several
-from pyomo_cournot.nash.verdict import Ending, judge
 from pyomo_cournot.options import multistart, parse, positive
+from pyomo_cournot.search.several import find_several
+from pyomo_cournot.search.verdict import Ending, judge
 from pyomo_cournot.splitting.driver import Run
 from pyomo_cournot.translate.reading import read
 from pyomo_cournot.translate.results import equilibrium

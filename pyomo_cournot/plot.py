@@ -16,9 +16,9 @@ from pyomo_cournot.api import VERIFY_TOL
 from pyomo_cournot.errors import CournotError, suggest
 from pyomo_cournot.game.equilibrium import Equilibrium
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.nash.several import find_several
-from pyomo_cournot.nash.verdict import Ending, judge
 from pyomo_cournot.options import Options, count
+from pyomo_cournot.search.several import find_several
+from pyomo_cournot.search.verdict import Ending, judge
 from pyomo_cournot.tables import optional
 from pyomo_cournot.translate.reading import read
 

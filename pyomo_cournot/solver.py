@@ -21,9 +21,9 @@ from pyomo_cournot import log
 from pyomo_cournot.crosscheck import check_point
 from pyomo_cournot.errors import CournotError
 from pyomo_cournot.game.equilibrium import Equilibrium
-from pyomo_cournot.nash.search import solve_game
-from pyomo_cournot.nash.verdict import Ending, Outcome
 from pyomo_cournot.options import parse
+from pyomo_cournot.search.solve import solve_game
+from pyomo_cournot.search.verdict import Ending, Outcome
 from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
 from pyomo_cournot.translate.loading import register, write

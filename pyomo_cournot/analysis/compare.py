@@ -18,10 +18,10 @@ from pyomo_cournot.api import VERIFY_TOL
 from pyomo_cournot.game.equilibrium import Equilibrium
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.record import Kind
-from pyomo_cournot.nash.search import solve_game
-from pyomo_cournot.nash.starts import random_starts
-from pyomo_cournot.nash.verdict import Ending, Outcome, judge
 from pyomo_cournot.options import Options, multistart, parse
+from pyomo_cournot.search.solve import solve_game
+from pyomo_cournot.search.starts import random_starts
+from pyomo_cournot.search.verdict import Ending, Outcome, judge
 from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
 from pyomo_cournot.subsolvers.nlp import NlpSolver
 from pyomo_cournot.tables import Page, Table, frame

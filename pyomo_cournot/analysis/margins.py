@@ -24,8 +24,8 @@ from pyomo_cournot.algebra.arrays import (
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.kinks import Kinks
+from pyomo_cournot.game.point import Point
 from pyomo_cournot.splitting.pieces import Held
-from pyomo_cournot.splitting.point import Point
 
 _NEAR = 1e-7  # of its size: how near a bound or a kink counts as on it
 _FRICTION = 1e-5  # of the price level: keeps rounding from passing for a cheaper dispatch

@@ -19,9 +19,9 @@ from pyomo_cournot.errors import CournotError, shorten
 from pyomo_cournot.game.equilibrium import Equilibrium
 from pyomo_cournot.game.game import Game, Pairs
 from pyomo_cournot.game.scale import measure
-from pyomo_cournot.nash.search import solve_game
-from pyomo_cournot.nash.verdict import Ending, Outcome
 from pyomo_cournot.options import Options, parse
+from pyomo_cournot.search.solve import solve_game
+from pyomo_cournot.search.verdict import Ending, Outcome
 from pyomo_cournot.splitting.driver import Stop
 from pyomo_cournot.tables import Page, Table, cell, frame
 from pyomo_cournot.translate.reading import Reading, read, row_owners

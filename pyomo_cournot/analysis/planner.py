@@ -21,12 +21,12 @@ from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.scale import stakes
-from pyomo_cournot.nash.certificate import Certifier
-from pyomo_cournot.nash.deviations import potential_problem
-from pyomo_cournot.nash.relaxation import relax
-from pyomo_cournot.nash.scan import scan
-from pyomo_cournot.nash.starts import complete, default_start
-from pyomo_cournot.nash.verdict import violation
+from pyomo_cournot.proof.best_response import potential_problem
+from pyomo_cournot.proof.certificate import Certifier
+from pyomo_cournot.proof.lagrangian import relax
+from pyomo_cournot.search.scan import scan
+from pyomo_cournot.search.starts import complete, default_start
+from pyomo_cournot.search.verdict import violation
 from pyomo_cournot.splitting.descent import descend
 from pyomo_cournot.splitting.driver import Run, Stop
 

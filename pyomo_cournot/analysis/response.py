@@ -11,9 +11,9 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, scatter
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.game.game import Game
+from pyomo_cournot.game.point import Point
 from pyomo_cournot.splitting.descent import Descent
 from pyomo_cournot.splitting.newton import linearise
-from pyomo_cournot.splitting.point import Point
 
 _NEAR = 1e-7  # of its size: how near a bound counts as on it
 _WEAK = 1e-6  # of the price level: a shadow price that counts as zero

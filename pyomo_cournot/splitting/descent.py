@@ -11,9 +11,9 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, marked
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.kinks import Kinks
+from pyomo_cournot.game.point import Point
 from pyomo_cournot.splitting.driver import Run, Stop, iterate
 from pyomo_cournot.splitting.pieces import Held, Junction
-from pyomo_cournot.splitting.point import Point
 from pyomo_cournot.splitting.prox import NoStepError
 
 _REACH = 1e-9  # of its size: how near a breakpoint a handle must be to count as on it

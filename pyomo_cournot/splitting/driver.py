@@ -10,12 +10,12 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import marked
 from pyomo_cournot.game.bounds import implied_box
+from pyomo_cournot.game.point import Point
 from pyomo_cournot.game.record import Iteration
 from pyomo_cournot.options import Options
 from pyomo_cournot.splitting.fixed_step import fixed_step
 from pyomo_cournot.splitting.line_search import line_search
 from pyomo_cournot.splitting.metric import metric
-from pyomo_cournot.splitting.point import Point
 from pyomo_cournot.splitting.prox import NoStepError, Prox
 
 _METHODS = {"metric": metric, "fixed_step": fixed_step, "line_search": line_search}

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pyomo_cournot.errors import CournotError
+from pyomo_cournot.game.point import Point
 from pyomo_cournot.splitting.paper import lipschitz, plain_step, prox_hessian
-from pyomo_cournot.splitting.point import Point
 from pyomo_cournot.splitting.prox import Prox
 
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from pyomo_cournot.game.point import Point
 from pyomo_cournot.splitting.paper import plain_step, prox_hessian
-from pyomo_cournot.splitting.point import Point
 from pyomo_cournot.splitting.prox import NoStepError, Prox
 
 _SHRINK = 0.5

@@ -13,8 +13,8 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Vector, components, scatter
 from pyomo_cournot.game.bounds import linear_rows
+from pyomo_cournot.game.point import Point
 from pyomo_cournot.splitting.newton import newton
-from pyomo_cournot.splitting.point import Point
 from pyomo_cournot.splitting.prox import NoStepError, Prox
 
 _FLOOR = 1e-7  # the least curvature of the QP, as a share of an ordinary one

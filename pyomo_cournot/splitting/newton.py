@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, renumber, scatter_max
-from pyomo_cournot.splitting.point import Point
+from pyomo_cournot.game.point import Point
 from pyomo_cournot.subsolvers.factor import factorise
 from pyomo_cournot.subsolvers.qp import with_links
 

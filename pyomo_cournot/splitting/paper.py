@@ -11,7 +11,7 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Entries, Vector, scatter
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.splitting.point import Point
+from pyomo_cournot.game.point import Point
 
 
 def _own_slopes(point: Point) -> Vector:

@@ -11,8 +11,8 @@ from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.game.bounds import absorb, box
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.kinks import HAIR, Kinks
+from pyomo_cournot.game.point import Point
 from pyomo_cournot.game.scale import row_sizes
-from pyomo_cournot.splitting.point import Point
 
 
 class Held:

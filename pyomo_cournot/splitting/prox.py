@@ -11,7 +11,7 @@ from pyomo_cournot.algebra.arrays import Entries, Vector
 from pyomo_cournot.errors import CournotError
 from pyomo_cournot.game.bounds import linear_rows
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.splitting.point import Point
+from pyomo_cournot.game.point import Point
 from pyomo_cournot.subsolvers.exact import obstacle, solve_exactly
 from pyomo_cournot.subsolvers.highs import ACTIVE_SET_LIMIT, solve_arrays
 from pyomo_cournot.subsolvers.interior import applies, solve_interior

@@ -14,7 +14,7 @@ from pyomo_cournot.game.equilibrium import Deviation, Equilibrium, SparseSales
 from pyomo_cournot.game.labels import Labelled
 from pyomo_cournot.game.opinion import CrossCheck
 from pyomo_cournot.game.record import Kind
-from pyomo_cournot.nash.verdict import Ending, Outcome
+from pyomo_cournot.search.verdict import Ending, Outcome
 from pyomo_cournot.translate.reading import Reading
 from pyomo_cournot.translate.variables import distinct, values
 

@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.scale import violations
-from pyomo_cournot.nash import boxes
+from pyomo_cournot.proof import boxes
 from pyomo_cournot.splitting.descent import descend
 from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.subsolvers import scip

@@ -24,9 +24,9 @@ from pyomo_cournot.algebra.function import Function, Terms
 from pyomo_cournot.algebra.intervals import ROUNDING
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.nash.branch import Domains, Minima, minimise
-from pyomo_cournot.nash.convexity import equations, separate
-from pyomo_cournot.nash.deviations import coordinate_parts
+from pyomo_cournot.proof.best_response import coordinate_parts
+from pyomo_cournot.proof.convexity import equations, separate
+from pyomo_cournot.proof.univariate import Domains, Minima, minimise
 
 
 class Relaxation(NamedTuple):

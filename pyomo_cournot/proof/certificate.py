@@ -14,9 +14,9 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Indices, Mask, Vector, marked, scatter, scatter_max
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.nash.deviations import Parts, coordinate_parts
-from pyomo_cournot.nash.relaxation import Relaxation, relax
-from pyomo_cournot.nash.response import best_response, gains
+from pyomo_cournot.proof.best_response import Parts, coordinate_parts
+from pyomo_cournot.proof.global_search import best_response, gains
+from pyomo_cournot.proof.lagrangian import Relaxation, relax
 from pyomo_cournot.splitting.descent import descend
 from pyomo_cournot.splitting.driver import Run
 

@@ -7,7 +7,7 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Entries, Vector, marked
 from pyomo_cournot.game.bounds import linear_rows
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.nash.certificate import Certificate
+from pyomo_cournot.proof.certificate import Certificate
 
 
 def move_one(x: Vector, certificate: Certificate, rank: int) -> Vector:

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cournot import CournotBlock, verify
-from pyomo_cournot.nash import boxes
+from pyomo_cournot.proof import boxes
 from tests.support import expressions
 from tests.support.solving import levels, place
 

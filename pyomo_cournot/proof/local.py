@@ -15,12 +15,12 @@ from pyomo_cournot.algebra.arrays import (
     scatter_max,
 )
 from pyomo_cournot.game.game import Game
+from pyomo_cournot.game.point import Point
 from pyomo_cournot.game.scale import stakes
-from pyomo_cournot.nash.certificate import Certificate, Certifier
-from pyomo_cournot.nash.deviations import best_responses
+from pyomo_cournot.proof.best_response import best_responses
+from pyomo_cournot.proof.certificate import Certificate, Certifier
 from pyomo_cournot.splitting.descent import Descent, probe
 from pyomo_cournot.splitting.driver import Run, Stop
-from pyomo_cournot.splitting.point import Point
 
 RADIUS = 1e-2  # of each variable's size: the neighbourhood that settles a degenerate case
 _LARGEST_PART = 1500  # free variables in a dense second-order test

@@ -9,11 +9,11 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.kinks import Kinks
+from pyomo_cournot.game.point import Point
 from pyomo_cournot.splitting.descent import Descent, probe
 from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.splitting.newton import ActiveSet, newton
 from pyomo_cournot.splitting.pieces import Held, Junction
-from pyomo_cournot.splitting.point import Point
 
 
 def newton_points(game: Game, x: Vector, run: Run, number: int) -> Iterator[Descent]:

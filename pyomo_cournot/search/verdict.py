@@ -13,11 +13,11 @@ from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.record import Iteration, Kind
 from pyomo_cournot.game.scale import stakes, violations
-from pyomo_cournot.nash.certificate import Certificate, Certifier
-from pyomo_cournot.nash.deviations import best_responses, potential_problem
-from pyomo_cournot.nash.local import examine_locally
-from pyomo_cournot.nash.relaxation import relax
 from pyomo_cournot.options import Options
+from pyomo_cournot.proof.best_response import best_responses, potential_problem
+from pyomo_cournot.proof.certificate import Certificate, Certifier
+from pyomo_cournot.proof.lagrangian import relax
+from pyomo_cournot.proof.local import examine_locally
 from pyomo_cournot.splitting.descent import Descent, probe
 from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.subsolvers.exact import obstacle

@@ -11,14 +11,15 @@ from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.record import Kind
-from pyomo_cournot.nash.certificate import Certificate
-from pyomo_cournot.nash.escape import move_many, move_one
-from pyomo_cournot.nash.feasibility import first_descent
-from pyomo_cournot.nash.local import examine_locally
-from pyomo_cournot.nash.saddles import newton_points
-from pyomo_cournot.nash.scan import scan
-from pyomo_cournot.nash.starts import complete, default_start, random_starts
-from pyomo_cournot.nash.verdict import (
+from pyomo_cournot.options import Options
+from pyomo_cournot.proof.certificate import Certificate
+from pyomo_cournot.proof.local import examine_locally
+from pyomo_cournot.search.escape import move_many, move_one
+from pyomo_cournot.search.first_descent import first_descent
+from pyomo_cournot.search.saddles import newton_points
+from pyomo_cournot.search.scan import scan
+from pyomo_cournot.search.starts import complete, default_start, random_starts
+from pyomo_cournot.search.verdict import (
     Ending,
     Judge,
     Outcome,
@@ -26,7 +27,6 @@ from pyomo_cournot.nash.verdict import (
     violation,
     without_epigraph,
 )
-from pyomo_cournot.options import Options
 from pyomo_cournot.splitting.descent import Descent, descend
 from pyomo_cournot.splitting.driver import Run, Stop
 

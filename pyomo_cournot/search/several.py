@@ -10,11 +10,11 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.nash.saddles import newton_points
-from pyomo_cournot.nash.search import solve_game
-from pyomo_cournot.nash.starts import random_starts
-from pyomo_cournot.nash.verdict import Ending, Judge, Outcome, without_epigraph
 from pyomo_cournot.options import Options
+from pyomo_cournot.search.saddles import newton_points
+from pyomo_cournot.search.solve import solve_game
+from pyomo_cournot.search.starts import random_starts
+from pyomo_cournot.search.verdict import Ending, Judge, Outcome, without_epigraph
 from pyomo_cournot.splitting.driver import Run, Stop
 
 _BATCH = 10  # starts in one task of an executor

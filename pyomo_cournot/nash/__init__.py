@@ -1,1 +1,0 @@
-"""From a stationary point to a proved Nash equilibrium."""

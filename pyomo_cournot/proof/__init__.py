@@ -1,0 +1,1 @@
+"""Everything that a claim rests on. Hints are handed in, and no bound depends on them."""

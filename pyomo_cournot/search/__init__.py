@@ -1,0 +1,1 @@
+"""Starts, escapes and enumeration. It may be clever, since it claims nothing unproved."""
