@@ -17,7 +17,7 @@ import pyomo.environ as pyo
 
 from pyomo_cournot import CournotBlock
 from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
-from tests.support.families import CAPACITY, COSTS, INTERCEPT, Family
+from testbed.families import CAPACITY, COSTS, INTERCEPT, Family
 
 CUT_OFF = 30.0  # seconds; Ipopt is credited with this time if it needs more
 

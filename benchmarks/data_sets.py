@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_cournot import verify
-from tests.support import fleet, lot_sizing, valve_point
+from testbed import fleet, lot_sizing, valve_point
 
 Market = tuple[Callable[[], Any], Callable[[Any], Any]]  # builds the model; gives the firms' gains
 

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from benchmarks import contenders
 from benchmarks.contenders import CUT_OFF, geometric_mean, header, row, timed
-from tests.support.families import family
+from testbed.families import family
 
 SIZES = (10, 20, 50, 100, 200, 500, 1000)
 EXAMPLES = {"Example 1": "log", "Example 2": "exp"}

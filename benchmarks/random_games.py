@@ -9,7 +9,7 @@ from functools import partial
 
 import pyomo.environ as pyo
 
-from tests.support import brute_force, random_games
+from testbed import brute_force, random_games
 
 
 def play(seed: int, time_limit: float) -> tuple[str, str | None, float]:

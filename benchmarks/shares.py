@@ -6,7 +6,7 @@ from collections import Counter
 from benchmarks.contenders import declare_game, header, row
 from benchmarks.speed import is_equilibrium
 from pyomo_cournot import compare
-from tests.support.families import FAMILIES, family
+from testbed.families import FAMILIES, family
 
 SOLVERS = {
     "cournot_prox": "ours",

@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks import contenders, structures
 from benchmarks.contenders import CUT_OFF, geometric_mean, header, row, timed
-from tests.support.families import FAMILIES, Family, family
+from testbed.families import FAMILIES, Family, family
 
 Times = dict[str, dict[int, float]]  # by contender and number of firms, the geometric mean
 

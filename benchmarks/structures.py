@@ -16,7 +16,7 @@ from pyomo_cournot import CournotBlock
 from pyomo_cournot.search.starts import default_start
 from pyomo_cournot.translate.kkt.nlp import kkt_nlp, potential_nlp
 from pyomo_cournot.translate.reading import read
-from tests.support.families import COSTS, FAMILIES, family
+from testbed.families import COSTS, FAMILIES, family
 
 
 def solve(build: Callable[..., Any], *args: Any, **options: Any) -> Any:

@@ -11,9 +11,9 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cournot import CournotBlock, CournotError, cross_check, piecewise_linear
+from testbed.families import COSTS, FAMILIES, family
+from testbed.search import maximise_each
 from tests.support import cases
-from tests.support.families import COSTS, FAMILIES, family
-from tests.support.search import maximise_each
 from tests.support.small_games import (
     capped_duopoly,
     concave_quadratic_game,

@@ -10,7 +10,7 @@ import pyomo.environ as pyo
 import pytest
 
 from examples import demo, network, unit_commitment
-from tests.support.search import maximise
+from testbed.search import maximise
 from tests.support.solving import solve
 
 SCRIPTS = sorted(Path(demo.__file__).parent.glob("*.py"))

@@ -9,7 +9,7 @@ from pyomo_cournot import CournotError
 from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
 from pyomo_cournot.translate.kkt.nlp import kkt_nlp, potential_nlp
 from pyomo_cournot.translate.reading import read
-from tests.support.families import family
+from testbed.families import family
 from tests.support.small_games import (
     capped_duopoly,
     declare,

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from models import published_table, quoc_muu_exp, quoc_muu_log, river_basin
-from tests.support.families import family
+from testbed.families import family
 from tests.support.solving import levels, solve
 
 FOLDER = Path(published_table.__file__).parent

@@ -8,10 +8,11 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from tests.support import brute_force, cases, fleet, lot_sizing, random_games, valve_point
+from testbed import brute_force, fleet, lot_sizing, random_games, valve_point
+from testbed.families import FAMILIES, family
+from testbed.search import maximise, maximise_each
+from tests.support import cases
 from tests.support.enumeration import all_equilibria
-from tests.support.families import FAMILIES, family
-from tests.support.search import maximise, maximise_each
 from tests.support.solving import place
 
 

@@ -13,8 +13,8 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.opt import SolverResults
 
-from tests.support import lot_sizing
-from tests.support.families import family
+from testbed import lot_sizing
+from testbed.families import family
 from tests.support.small_games import capped_duopoly, declare, duopoly, undeclared_duopoly
 from tests.support.solving import levels, place, run, snapshot, solve
 

@@ -6,8 +6,8 @@ import pytest
 from pyomo.core.expr.calculus.derivatives import differentiate
 
 from pyomo_cournot.translate.reading import read
+from testbed.families import family
 from tests.support import expressions
-from tests.support.families import family
 from tests.support.small_games import market
 from tests.support.solving import place
 

@@ -7,7 +7,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cournot import CournotError, compare
-from tests.support.families import family
+from testbed.families import family
 from tests.support.small_games import (
     capped_duopoly,
     declare,

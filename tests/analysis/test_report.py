@@ -9,9 +9,9 @@ import pytest
 from pytest import approx
 
 from pyomo_cournot import CournotBlock, CournotError, market_report, piecewise_linear
+from testbed.families import family
+from testbed.search import maximise
 from tests.support import small_games as games
-from tests.support.families import family
-from tests.support.search import maximise
 from tests.support.solving import levels, place, snapshot, solve
 
 

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cournot import CournotBlock, CournotError, verify
-from tests.support.search import maximise
+from testbed.search import maximise
 from tests.support.small_games import capped_duopoly, duopoly, market, square_root_game
 from tests.support.solving import levels, place, run, snapshot, solve
 

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cournot import verify
-from tests.support import fleet, lot_sizing, valve_point
+from testbed import fleet, lot_sizing, valve_point
 from tests.support.solving import solve
 
 

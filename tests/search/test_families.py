@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pyomo_cournot import verify
-from tests.support.families import FAMILIES, family
+from testbed.families import FAMILIES, family
 from tests.support.small_games import identical_firms
 from tests.support.solving import levels, place, solve
 

@@ -4,8 +4,8 @@ import pyomo.environ as pyo
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
-from tests.support import random_games
-from tests.support.brute_force import check
+from testbed import random_games
+from testbed.brute_force import check
 from tests.support.solving import run
 
 

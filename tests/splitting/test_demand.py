@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from scipy.optimize import brentq
 
-from tests.support.search import maximise_each
+from testbed.search import maximise_each
 from tests.support.small_games import duopoly, market, two_markets
 from tests.support.solving import levels, solve
 

@@ -3,7 +3,7 @@
 import pyomo.environ as pyo
 import pytest
 
-from tests.support.families import family
+from testbed.families import family
 from tests.support.small_games import concave_quadratic_game, duopoly, square_root_game
 from tests.support.solving import levels, place, run, solve
 

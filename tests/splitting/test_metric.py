@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cournot import CournotError
-from tests.support.families import family
+from testbed.families import family
 from tests.support.small_games import capped_duopoly, market
 from tests.support.solving import levels, solve
 

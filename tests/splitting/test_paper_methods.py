@@ -4,7 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
-from tests.support.families import family
+from testbed.families import family
 from tests.support.small_games import capped_duopoly
 from tests.support.solving import levels, place, run, solve
 

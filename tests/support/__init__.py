@@ -1,1 +1,1 @@
-"""Games and independent checks, for the tests and the benchmarks. Nothing here needs pytest."""
+"""Small games and short cuts that only the tests use."""

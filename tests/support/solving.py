@@ -3,6 +3,9 @@
 import pyomo.environ as pyo
 
 import pyomo_cournot  # noqa: F401  (registers the solver)
+from testbed.variables import levels, place
+
+__all__ = ["levels", "place", "run", "snapshot", "solve"]
 
 
 def run(m, **options):
@@ -15,17 +18,6 @@ def solve(m, **options):
     results = run(m, **options)
     assert pyo.check_optimal_termination(results), results.solver.message
     return results.equilibrium
-
-
-def place(var, values):
-    """Give an indexed Var these values, in the order of its index."""
-    for v, value in zip(var.values(), values, strict=True):
-        v.set_value(float(value), skip_validation=True)
-
-
-def levels(var):
-    """The values of an indexed Var, in the order of its index."""
-    return [v.value for v in var.values()]
 
 
 def snapshot(m):

@@ -7,7 +7,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_cournot import CournotBlock
-from tests.support.solving import levels, place
+from testbed.variables import levels, place
 
 
 def load(folder):

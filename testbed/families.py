@@ -6,7 +6,7 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_cournot import CournotBlock
-from tests.support.search import maximise_each
+from testbed.search import maximise_each
 
 INTERCEPT = 10.0
 CAPACITY = 10.0

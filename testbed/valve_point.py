@@ -8,8 +8,8 @@ import numpy as np
 import pyomo.environ as pyo
 
 from pyomo_cournot import CournotBlock
-from tests.support.search import maximise_each
-from tests.support.solving import levels
+from testbed.search import maximise_each
+from testbed.variables import levels
 
 DEMAND = {13: (27, 0.01), 40: (42, 1 / 375)}
 STEP = 0.5  # MW between the outputs that the dynamic programme tries

@@ -7,7 +7,7 @@ check(spec, run(random_games.build(spec)))
 import numpy as np
 from pyomo.opt import TerminationCondition as Condition
 
-from tests.support.search import maximise
+from testbed.search import maximise
 
 REACH = 60  # how far the search follows a variable that has no upper bound, in plain units
 FEASIBILITY = 1e-6  # in plain units

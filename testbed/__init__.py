@@ -1,0 +1,1 @@
+"""Games and independent judges, for the tests and the benchmarks. Nothing here needs pytest."""
