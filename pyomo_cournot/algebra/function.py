@@ -134,9 +134,14 @@ class Function:
     constant: Vector
     linear: Entries = NO_ENTRIES
     terms: tuple[Terms, ...] = ()
+    constant_size: Vector | None = None  # see `folded`; None where each constant is one number
 
     def __len__(self) -> int:
         return len(self.constant)
+
+    def folded(self) -> Vector:
+        """By row, the summed magnitudes of what was folded into the constant, for its rounding."""
+        return np.abs(self.constant) if self.constant_size is None else self.constant_size
 
     @property
     def smooth(self) -> bool:
@@ -206,13 +211,16 @@ class Function:
     def take(self, rows: Mask) -> Function:
         """Only the selected rows."""
         place = np.where(rows, np.cumsum(rows) - 1, -1)
-        return self.regrouped(lambda row, _: place[row], self.constant[rows])
+        taken = self.regrouped(lambda row, _: place[row], self.constant[rows])
+        if self.constant_size is None:
+            return taken
+        return replace(taken, constant_size=self.constant_size[rows])
 
     def relabelled(self, place: Indices) -> Function:
         """The same function when coordinate k has moved to place[k]."""
         linear = Entries(self.linear.row, place[self.linear.col], self.linear.value)
         groups = tuple(replace(terms, index=place[terms.index]) for terms in self.terms)
-        return Function(self.constant, linear, groups)
+        return Function(self.constant, linear, groups, self.constant_size)
 
     def stacked(self, below: Function) -> Function:
         """These rows, and then those of `below`."""
@@ -221,4 +229,5 @@ class Function:
             np.concatenate([self.constant, below.constant]),
             Entries.join([self.linear, below.linear.moved(shift)]),
             self.terms + tuple(replace(terms, row=terms.row + shift) for terms in below.terms),
+            np.concatenate([self.folded(), below.folded()]),
         )

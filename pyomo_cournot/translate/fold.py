@@ -37,7 +37,9 @@ def fold(
     """
     count, plain = len(outline.constant), outline.linear
     free = column[plain.col] >= 0
-    constant = outline.constant + plain.where(~free).dot(fixed, count)
+    held = plain.where(~free)
+    constant = outline.constant + held.dot(fixed, count)
+    size = outline.constant_size + held.having(np.abs(held.value)).dot(np.abs(fixed), count)
     linear = [Entries(plain.row, column[plain.col], plain.value).where(free)]
     groups = []
     for key, batch in outline.batches.items():
@@ -55,11 +57,12 @@ def fold(
             except _RefusedError as error:
                 raise CournotError(f"{subject(rows[0])} {error}") from None
             constant += scatter(rows, weights * form.constant, count)
+            size += scatter(rows, np.abs(weights * form.constant), count)
             linear += [
                 Entries(rows, folder.columns[k], weights * c) for k, c in form.linear.items()
             ]
     entries = Entries.join(linear).summed()
-    return Function(constant, entries.where(entries.value != 0), merged(groups))
+    return Function(constant, entries.where(entries.value != 0), merged(groups), size)
 
 
 def _values(params: list[Any]) -> Vector:

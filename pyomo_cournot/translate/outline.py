@@ -89,7 +89,8 @@ class Outline:
         self.roots = roots
         walk = _Walk(len(roots), roster, subject)
         walk.columns(roots)
-        self.constant, self.linear = walk.constant_and_linear()
+        self.constant, self.constant_size = walk.constant_and_size()
+        self.linear = walk.linear()
         self.batches, self._named, self._contents = walk.batches, walk.named, walk.contents
         for batch in self.batches.values():
             batch.pack()
@@ -124,12 +125,16 @@ class _Walk:
         self._numbers: tuple[list[int], list[float]] = [], []
         self._linear: tuple[list[Any], ...] = [], [], []  # rows, variables and weights
 
-    def constant_and_linear(self) -> tuple[Vector, Entries]:
-        (row, value), (rows, columns, values) = self._numbers, self._linear
-        constant = scatter(np.array(row, np.intp), np.array(value, float), len(self._budget))
-        return constant, Entries(
-            np.array(rows, np.intp), np.array(columns, np.intp), np.array(values, float)
-        )
+    def constant_and_size(self) -> tuple[Vector, Vector]:
+        """By row, the sum of the plain numbers, and the sum of their magnitudes."""
+        row, value = np.array(self._numbers[0], np.intp), np.array(self._numbers[1], float)
+        count = len(self._budget)
+        return scatter(row, value, count), scatter(row, np.abs(value), count)
+
+    def linear(self) -> Entries:
+        """The summands that are a number times a variable."""
+        rows, columns, values = self._linear
+        return Entries(np.array(rows, np.intp), np.array(columns, np.intp), np.array(values, float))
 
     def columns(self, roots: Sequence[Any]) -> None:
         pending = [(roots, np.arange(len(roots)), np.ones(len(roots)))]
