@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cournot.algebra import enclosure
-from pyomo_cournot.algebra.arrays import Entries, Mask, Vector
+from pyomo_cournot.algebra.arrays import Entries, Vector
 from pyomo_cournot.algebra.breakpoints import roots
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.algebra.intervals import Interval
@@ -70,22 +70,6 @@ def lower_bound(
     return min(floor, best)
 
 
-def bounded(program: Game) -> Game:
-    """The part with a bound on each variable beyond which it only loses, and can safely retreat."""
-    low, high = (side[: program.size] for side in implied_box(program))
-    search, bounds = _Boxes(program), [program.lb.copy(), program.ub.copy()]
-    steps = 2.0 ** np.arange(-1, 12)
-    for side, sign in ((1, 1.0), (0, -1.0)):
-        for j in np.flatnonzero(np.isinf((low, high)[side]) & search.may_retreat(sign))[:200]:
-            ends = [np.repeat(end[:, None], len(steps), 1) for end in (low, high)]
-            start = sign * np.clip(0.0, low[j], high[j]) + steps * search.size[j]
-            ends[1 - side][j] = sign * (np.ceil(start) if program.integer[j] else start)
-            losing = np.flatnonzero(sign * search.slopes(program.cost, *ends)[1 - side][j] >= 0)
-            if len(losing):
-                bounds[side][j] = (low, high)[side][j] = ends[1 - side][j, losing[0]]
-    return replace(program, lb=bounds[0], ub=bounds[1])
-
-
 class _Boxes:
     def __init__(self, program: Game) -> None:
         self.program, self.size = program, program.scale.size[: program.size]
@@ -103,20 +87,6 @@ class _Boxes:
                 ):
                     knots[j] += [place + side * 1e-12 * program.scale.size[j] for side in (-1, 1)]
         self.knots = [np.unique(listed) for listed in knots[: program.size]]
-
-    def may_retreat(self, sign: float) -> Mask:
-        """The variables that can move against `sign` without breaking any constraint."""
-        program, a = self.program, self.linear
-        free = np.ones(program.size, bool)
-        free[self.uses.col[~linear_rows(program)[self.uses.row]]] = False
-        free[
-            a.col[
-                np.isfinite(
-                    np.where(sign * a.value > 0, program.row_low[a.row], program.row_high[a.row])
-                )
-            ]
-        ] = False
-        return free
 
     def expand(self, low: Vector, high: Vector) -> Interval:
         links = self.program.links

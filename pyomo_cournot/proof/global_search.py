@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import time
-
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.scale import violations
 from pyomo_cournot.proof import boxes
+from pyomo_cournot.proof.scip_bound import gain_bound
 from pyomo_cournot.splitting.descent import descend
 from pyomo_cournot.splitting.driver import Run, Stop
-from pyomo_cournot.subsolvers import scip
 
 
 def gains(program: Game, x: Vector, candidate: Vector) -> Vector:
@@ -57,19 +55,12 @@ def best_response(
         or (hasty and found.gain > allowance)
     ):
         return max(bound, found.gain), found.gain, found.best
-    for careful in (False, True):
-        if time.monotonic() >= deadline:
-            break
-        search = scip.minimise(
-            boxes.bounded(program), found.now, allowance / 5, deadline, hasty, careful
-        )
-        if search.x is not None:
-            found.polish(search.x)
-        if search.doubt:
-            run.doubts.add(search.doubt)
-            break
-        proved = found.now - search.bound + allowance / 20
-        # A bound that a known point beats is SCIP's numerical failure, not a proof.
-        if proved >= found.gain - allowance / 2 and (proved < np.inf or search.x is not None):
-            return min(bound, proved), found.gain, found.best
-    return bound, found.gain, found.best
+
+    def polish(point: Vector) -> float:
+        found.polish(point)
+        return found.gain
+
+    proved = gain_bound(program, x, allowance, polish, deadline, hasty)
+    if proved.doubt:
+        run.doubts.add(proved.doubt)
+    return min(bound, proved.bound), found.gain, found.best
