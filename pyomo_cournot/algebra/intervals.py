@@ -7,6 +7,7 @@ encloses the function on the part of its argument where the function is defined.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,25 @@ from pyomo_cournot.algebra.points import DOMAINS, POINTS, base_of, power
 
 Interval = tuple[Any, Any]
 
-ROUNDING = 2.0**-49  # eight units in the last place; NumPy's functions are good to four
+EPSILON = 2.0**-52  # one unit in the last place, at most, as a share of the number
+ROUNDING = 8 * EPSILON  # covers any one operation; NumPy's functions are good to four units
+TINY = 2.0**-1022  # below this, floats have no relative accuracy, and end in a false zero
 _LARGEST = 1e308
 
 
 def widen(low: Any, high: Any) -> Interval:
-    """Cover one operation's rounding. Zeros stay zero, and no interval is infinite alone."""
+    """Cover the rounding of an operation that cannot underflow, so that its zeros are true.
+
+    A result that overflowed is only known to be large, so no interval is infinite alone.
+    """
     low, high = np.minimum(low, _LARGEST), np.maximum(high, -_LARGEST)
     return low - ROUNDING * np.abs(low), high + ROUNDING * np.abs(high)
+
+
+def _widen_tiny(low: Any, high: Any, negative: Any, positive: Any) -> Interval:
+    """The same for one that can, given whether its true result may be negative or positive."""
+    low = np.where(np.abs(low) < TINY, 0.0 - TINY * negative, low)
+    return widen(low, np.where(np.abs(high) < TINY, TINY * positive, high))
 
 
 def pair(u: Any) -> Interval:
@@ -42,16 +54,18 @@ def mul(a: Any, b: Any) -> Interval:
         a, b = b, a
     if a.__class__ is np.float64 and a == -1:
         return -b[1], -b[0]
-    if a.__class__ is tuple:
-        p, q, r, s = a[0] * b[0], a[0] * b[1], a[1] * b[0], a[1] * b[1]
-        low, high = np.fmin(np.fmin(p, q), np.fmin(r, s)), np.fmax(np.fmax(p, q), np.fmax(r, s))
-    else:
-        p, q = a * b[0], a * b[1]
-        low, high = np.fmin(p, q), np.fmax(p, q)
-    lost = low != low
-    if lost.any():
-        low, high = np.where(lost, 0.0, low), np.where(lost, 0.0, high)
-    return widen(low, high)
+    corners = [(p, q) for p in (a if a.__class__ is tuple else (a,)) for q in b]
+    products = [p * q for p, q in corners]
+    low, high = reduce(np.minimum, products), reduce(np.maximum, products)
+    small = np.minimum(np.abs(low), np.abs(high))
+    if not small.size or small.min() >= TINY:
+        return widen(low, high)
+    if np.isnan(small).any():
+        products = [np.where((p == 0) | (q == 0), 0.0, p * q) for p, q in corners]
+        low, high = reduce(np.minimum, products), reduce(np.maximum, products)
+        low, high = _unknown(low != low, low, high)
+    signs = [np.sign(p) * np.sign(q) for p, q in corners]
+    return _widen_tiny(low, high, reduce(np.fmin, signs) < 0, reduce(np.fmax, signs) > 0)
 
 
 def _unknown(outside: Any, low: Any, high: Any) -> Interval:
@@ -66,24 +80,48 @@ def _pow(u: Interval, exponent: Any) -> Interval:
     left, right = base_of(u[0], exponent), base_of(u[1], exponent)
     a, b = power(left, exponent), power(right, exponent)
     low, high = np.minimum(a, b), np.maximum(a, b)
+    negative, positive = False, (right > 0) | (exponent <= 0)
     if (left < 0).any():
         through_zero, even = (left < 0) & (right >= 0), exponent % 2 == 0
         pole = through_zero & (exponent < 0)
         low = np.where(through_zero & even & (exponent > 0), 0.0, low)
         low, high = np.where(pole & ~even, -np.inf, low), np.where(pole, np.inf, high)
+        negative, positive = (left < 0) & ~even, (right > 0) | ((left < 0) & even)
+    if (2 * exponent % 1 != 0).any():
+        # A derivative's exponent e - 1 is itself rounded, which costs the result its logarithm.
+        low, high = low * (1 - _exponent_error(low)), high * (1 + _exponent_error(high))
     if (u[0] < 0).any():
         low, high = _unknown((u[0] < 0) & (exponent < 0) & (exponent % 1 != 0), low, high)
-    return widen(low, high)
+    return _widen_tiny(low, high, negative, positive)
+
+
+def _exponent_error(result: Any) -> Any:
+    return EPSILON * np.abs(np.frexp(result)[1]) * np.sign(result)
 
 
 def _rising(name: str) -> Callable[[Interval], Interval]:
+    """For a rising function whose values are never tiny."""
     function = POINTS[name]
     return lambda u: widen(function(u[0]), function(u[1]))
 
 
-def _falling(name: str) -> Callable[[Interval], Interval]:
+def _odd(name: str) -> Callable[[Interval], Interval]:
+    """For a rising function with the sign of its argument."""
     function = POINTS[name]
-    return lambda u: widen(function(u[1]), function(u[0]))
+    return lambda u: _widen_tiny(function(u[0]), function(u[1]), u[0] < 0, u[1] > 0)
+
+
+def _exp(u: Interval) -> Interval:
+    return _widen_tiny(np.exp(u[0]), np.exp(u[1]), False, True)
+
+
+def _inverse(u: Interval) -> Interval:
+    function = POINTS["inverse"]
+    return _unknown(u[0] < 0, *_widen_tiny(function(u[1]), function(u[0]), False, True))
+
+
+def _acos(u: Interval) -> Interval:
+    return widen(POINTS["acos"](u[1]), POINTS["acos"](u[0]))
 
 
 def _abs(u: Interval) -> Interval:
@@ -100,7 +138,8 @@ def _meets(u: Interval, phase: float, period: float) -> Any:
 def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], Interval]:
     def enclose(u: Interval) -> Interval:
         a, b = function(u[0]), function(u[1])
-        low, high = widen(np.minimum(a, b), np.maximum(a, b))
+        low, high = np.minimum(a, b), np.maximum(a, b)
+        low, high = _widen_tiny(low, high, low < 0, high > 0)
         low = np.where(_meets(u, crest + np.pi, 2 * np.pi), -1.0, low)
         return low, np.where(_meets(u, crest, 2 * np.pi), 1.0, high)
 
@@ -109,7 +148,8 @@ def _wave(function: Callable[[Any], Any], crest: float) -> Callable[[Interval], 
 
 def _tan(u: Interval) -> Interval:
     pole = _meets(u, np.pi / 2, np.pi)
-    return widen(np.where(pole, -np.inf, np.tan(u[0])), np.where(pole, np.inf, np.tan(u[1])))
+    low, high = np.tan(u[0]), np.tan(u[1])
+    return _unknown(pole, *_widen_tiny(low, high, low < 0, high > 0))
 
 
 def _max(a: Any, b: Any) -> Interval:
@@ -154,12 +194,11 @@ INTERVALS: dict[str, Callable[..., Interval]] = {
     "cos": _wave(np.cos, 0.0),
     "tan": _tan,
     "cosh": lambda u: _rising("cosh")(_abs(u)),
-    "acos": _falling("acos"),
-    "inverse": lambda u: _unknown(u[0] < 0, *_falling("inverse")(u)),
-    **{
-        name: _rising(name)
-        for name in ("exp", "log", "asin", "atan", "sinh", "tanh", "asinh", "acosh", "atanh")
-    },
+    "acos": _acos,
+    "exp": _exp,
+    "inverse": _inverse,
+    **{name: _rising(name) for name in ("log", "acosh")},
+    **{name: _odd(name) for name in ("asin", "atan", "sinh", "tanh", "asinh", "atanh")},
 }
 
 

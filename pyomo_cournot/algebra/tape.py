@@ -8,6 +8,7 @@ parameter, and `("c", number)`. Besides the functions of `SLOPES`, the operation
     pow              with an exponent that depends on no coordinate
     if               (g, a, b) is a where g >= 0 and b elsewhere
     line             (z, a, b) is a z + b as floating point computes it, for the condition of an if
+    inverse          1/u on the domain of log
     delta            Dirac's function: how a kink or a jump shows in a derivative
 """
 
@@ -143,6 +144,8 @@ class Tape:
             return self.add(d[0], d[1])
         if operation == "mul":
             return self.add(self.mul(d[0], args[1]), self.mul(args[0], d[1]))
+        if operation == "inverse" or (operation == "pow" and (self.literal(args[1]) or 0) < 0):
+            return self._of_reciprocal(own, d[0])
         if operation == "pow":
             lower = self.pow(args[0], self.add(args[1], self.number(-1)))
             return self.mul(self.mul(args[1], lower), d[0])
@@ -157,6 +160,13 @@ class Tape:
             )
         return self.mul(SLOPES[operation](self, args[0], own), d[0])
 
+    def _of_reciprocal(self, own: int, inner: int) -> int:
+        """(w^e)' as e w^e (w'/w). In a logistic curve, w^(e - 1) would underflow and w'/w not."""
+        operation, base, *exponent = self.nodes[own]
+        if operation == "inverse":
+            return self.scale(-1, self.mul(own, self.mul(own, inner)))
+        return self.mul(self.mul(exponent[0], own), self.mul(self.power(base, -1), inner))
+
 
 def _quadratic(t: Tape, u: int, constant: float, sign: float, exponent: float) -> int:
     """(constant + sign u^2)^exponent, the form of every inverse function's derivative."""
@@ -167,7 +177,6 @@ def _quadratic(t: Tape, u: int, constant: float, sign: float, exponent: float) -
 SLOPES: dict[str, Callable[[Tape, int, int], int]] = {
     "exp": lambda t, u, f: f,
     "log": lambda t, u, f: t.push("inverse", u),
-    "inverse": lambda t, u, f: t.scale(-1, t.power(f, 2)),  # 1/u on the domain of log
     "sin": lambda t, u, f: t.push("cos", u),
     "cos": lambda t, u, f: t.scale(-1, t.push("sin", u)),
     "tan": lambda t, u, f: _quadratic(t, f, 1, 1, 1),
