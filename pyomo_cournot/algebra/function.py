@@ -13,6 +13,7 @@ from pyomo_cournot.algebra.intervals import mul
 from pyomo_cournot.algebra.points import ZERO_WINS
 from pyomo_cournot.algebra.shape import Cut, Plan, Shape, cut, graft
 from pyomo_cournot.algebra.tape import Tape
+from pyomo_cournot.algebra.wide import run_without_overflow
 
 
 @dataclass(frozen=True)
@@ -64,9 +65,10 @@ class Terms:
 
     def values(self, z: Vector) -> Vector:
         """Each term's value."""
-        (found,) = self.shape.value.run(z[self.index], self.params)
+        (found,) = run_without_overflow(self.shape.value, z[self.index], self.params)
         if np.isnan(found).any():  # such as no sales at an infinite price
-            (found,) = self.shape.value.run(z[self.index], self.params, ZERO_WINS)
+            (zeroed,) = self.shape.value.run(z[self.index], self.params, ZERO_WINS)
+            found = np.where(np.isnan(found), zeroed, found)
         return self.weight * found
 
     def derivatives(self, plan: Plan, z: Vector) -> Vector:
@@ -75,7 +77,7 @@ class Terms:
         Where a formula gives 0/0, as that of x sqrt(x) does at 0, the limit is taken from a side.
         """
         at = z[self.index]
-        found = _stack(plan.run(at, self.params), len(self.row), float)
+        found = _stack(run_without_overflow(plan, at, self.params), len(self.row), float)
         lost = np.isnan(found)
         if lost.any():
             nudge = 1e-14 * np.abs(at) + 1e-30

@@ -211,7 +211,8 @@ class Game:
         """By variable, the size of the prices that it earns, which `tol` is a share of.
 
         The fall of the price over the market's total counts too, so a price of zero has a level.
-        A variable that is not sold has a thousandth of its typical marginal profit.
+        A variable that is not sold has a thousandth of its typical marginal profit, and less in a
+        firm with less than the typical revenue.
         """
         typical = self.scale.level[: self.size]
         if not len(self.price):
@@ -220,8 +221,17 @@ class Game:
         slopes = self.price.jacobian(totals)
         fall = scatter(slopes.row, np.abs(slopes.value * totals[slopes.col]), len(totals))
         level[self.totals] = np.abs(self.prices(z)) + fall
+        # Where a price and its total both vanish, only the rounding of the total is left of them.
+        faint = level[self.totals] <= 1e-9 * self.scale.level[self.totals]
+        level[self.totals][faint & (np.abs(totals) <= 1e-9 * self.scale.size[self.totals])] = 0.0
         level = self.collapse(level, absolute=True)
-        return np.where((level > 1e-9 * typical) & (level < np.inf), level, 1e-3 * typical)
+        known = (level > 0) & (level < np.inf)
+        if known.all():
+            return level
+        turnover = scatter(self.pairs.firm, np.abs(self.revenue(z)), self.firms)
+        turnover = np.fmax(turnover + np.abs(self.cost.value(z)), 1.0)
+        share = np.minimum(turnover / self.scale.money, 1.0)
+        return np.where(known, level, 1e-3 * typical * share[self.owner])
 
     def with_rows(self, keep: Mask) -> Game:
         """The game with only these constraints."""

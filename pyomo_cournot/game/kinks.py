@@ -17,6 +17,7 @@ from pyomo_cournot.algebra.breakpoints import roots
 from pyomo_cournot.algebra.function import Function, Terms
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
+from pyomo_cournot.game.scale import cautious
 
 _WINDOW = 8.0  # times a coordinate's size
 HAIR = 1e-11  # of a handle's size: how far a point stays from a jump that it may not touch
@@ -77,7 +78,7 @@ class Kinks:
         """Whether the pieces to the left and to the right must stop short of these breakpoints."""
         if not may_jump or not len(at):
             return np.zeros(len(at), bool), np.zeros(len(at), bool)
-        hair = HAIR * self.game.scale.size[g.index[0]]
+        hair = HAIR * cautious(self.game.scale.size[g.index[0]], at)
         left, right = (g.shape.value.run([at + s * hair], g.params)[0] < 0 for s in (-1, 1))
         # Only at a round number on a variable do we and Pyomo surely round the test alike.
         exact = (at == 0) | ((at * 2**20 % 1 == 0) & (g.index[0] < self.game.size))
@@ -88,7 +89,8 @@ class Kinks:
     ) -> None:
         spare = np.full(self.count - self.game.width, np.inf)
         self.low, self.high = np.concatenate([low, -spare]), np.concatenate([high, spare])
-        margin = 1e-13 * np.concatenate([self.game.scale.size, np.zeros(len(spare))])[handle]
+        size = np.concatenate([self.game.scale.size, np.zeros(len(spare))])[handle]
+        margin = 1e-13 * cautious(size, at)
         order = np.lexsort((at, handle))
         order = order[
             ((at >= self.low[handle] - margin) & (at <= self.high[handle] + margin))[order]

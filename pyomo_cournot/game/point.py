@@ -9,9 +9,11 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import NO_ENTRIES, Entries, Mask, Vector, scatter
 from pyomo_cournot.game.bounds import box
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.game.scale import excesses, row_sizes
+from pyomo_cournot.game.scale import cautious, excesses, row_floors, row_sizes, term_sizes
 
 _STEEPEST = 1e6  # an infinite slope counts as this many times the price level
+_CRUMBS = 1e-2  # of a constraint's floor: what stands in for its terms when they all vanish
+_LAST_DIGITS = 4e-16  # of a coordinate: how near a float can come to where a constraint binds
 
 
 class Point:
@@ -62,8 +64,15 @@ class Point:
 
     @cached_property
     def marginal_revenue(self) -> Vector:
-        """By coordinate, what a firm expects to earn from one unit more."""
-        return self.game.marginal_revenue(self.z)
+        """By coordinate, what a firm expects to earn from one unit more.
+
+        A market in which nobody can sell may have an infinite price, which then moves nothing.
+        """
+        raw = self.game.marginal_revenue(self.z)
+        if np.isfinite(raw).all():
+            return raw
+        low, high = box(self.game, self.game.lb, self.game.ub)
+        return np.where((low == high) & ~np.isfinite(raw), 0.0, raw)
 
     @cached_property
     def gradient(self) -> Vector:
@@ -95,15 +104,28 @@ class Point:
 
     @cached_property
     def row_size(self) -> Vector:
-        """The magnitude against which each constraint is measured."""
+        """A generous magnitude of each constraint, by which to steer."""
         return row_sizes(self.game, self.z, self.jacobian)
 
     @cached_property
+    def _row_sway(self) -> Vector:
+        """By constraint, its change if each coordinate changed by its own value."""
+        a = self.jacobian
+        return scatter(a.row, np.abs(a.value * self.z[a.col]), len(self.y))
+
+    @cached_property
+    def _row_floor(self) -> Vector:
+        return row_floors(self.game, self.z)
+
+    @cached_property
     def infeasibility(self) -> float:
-        """The largest relative violation of a constraint."""
-        if not len(self.y):
+        """The largest violation of a constraint, relative to the values of its own terms."""
+        if not self.excess.any():
             return 0.0
-        return float(np.nan_to_num((self.excess / self.row_size).max(), nan=np.inf))
+        excess = np.maximum(self.excess - _LAST_DIGITS * self._row_sway, 0.0)
+        size = np.minimum(self.row_size, term_sizes(self.game, self.z) + _CRUMBS * self._row_floor)
+        relative = np.where(excess == 0, 0.0, excess / size)
+        return float(np.nan_to_num(relative.max(), nan=np.inf))
 
     @cached_property
     def multipliers(self) -> Vector:
@@ -113,9 +135,8 @@ class Point:
         slack = np.where(
             self.y > 0, self.game.row_high - self.values, self.values - self.game.row_low
         )
-        return np.where(
-            slack <= self.tol * self.row_size + 1e-15 * np.abs(self.values), self.y, 0.0
-        )
+        size = np.minimum(self.row_size, self._row_sway + self._row_floor)
+        return np.where(slack <= self.tol * size + 1e-15 * np.abs(self.values), self.y, 0.0)
 
     @cached_property
     def _pull(self) -> Entries:
@@ -149,7 +170,7 @@ class Point:
         unit = np.minimum(
             game.scale.size[: game.size], game.scale.money / game.scale.level[: game.size]
         )
-        found = np.minimum(np.abs(r) / level, room / unit)
+        found = np.minimum(np.abs(r) / level, room / cautious(unit, self.x))
         return np.where(found == found, found, 1.0)
 
     @cached_property
@@ -181,12 +202,15 @@ class Point:
     def rise_to(self, other: Point) -> tuple[float, float]:
         """The marginal losses integrated along the way to `other`, and that figure's rounding.
 
-        Where the game has a potential this is its change.
+        Where the game has a potential this is its change. Under a curved price, the gap between
+        two rules of integration counts against the step, which may have leapt over a whole curve.
         """
         game, d = self.game, other.x - self.x
         d = np.append(d, game.links.linear.dot(d, len(game.links)))  # a large total rounds badly
         earned = float((self.marginal_revenue + other.marginal_revenue) @ d) / 2
         if game.price.terms:
-            earned = (earned + 2 * float(game.marginal_revenue(self.z + d / 2) @ d)) / 3
+            middle = self.to((self.x + other.x) / 2)
+            simpson = (earned + 2 * float(middle.marginal_revenue @ d)) / 3
+            earned = simpson - abs(simpson - earned)
         noise = 2e-15 * float(np.abs(self.cost).sum() + self.level @ np.abs(self.x))
         return float((other.cost - self.cost).sum()) - earned, noise

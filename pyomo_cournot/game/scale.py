@@ -2,15 +2,57 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Entries, Vector, scatter, scatter_max, scatter_min
+from pyomo_cournot.algebra.arrays import Entries, Vector, marked, scatter, scatter_max, scatter_min
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game, Scale
+
+_WILD = 1e3  # times the price: a marginal cost which shows that a size is far too large
+_AMOUNTS = 10.0 ** np.arange(-12, 15.5, 0.5)  # tried as a typical size
+_VAST_AMOUNTS = 10.0 ** np.arange(16, 120)  # tried while trade still pays: very elastic demand
+
+
+def cautious(size: Vector, value: Vector) -> Vector:
+    """A guessed size for use in a test, which it may tighten but never loosen."""
+    return np.minimum(size, np.maximum(np.abs(value), 1.0))
 
 
 def measure(game: Game) -> Scale:
     """The scale of a game with markets, from its data alone."""
+    scale = _by_demand(game)
+    ub = _affordable(game, scale)
+    return scale if (ub == game.ub).all() else _by_demand(replace(game, ub=ub))
+
+
+def _affordable(game: Game, scale: Scale) -> Vector:
+    """The upper bounds, cut to where marginal cost passes the price if the size is far beyond."""
+    if not game.cost.terms:
+        return game.ub
+
+    def marginal_cost(x: Vector) -> Vector:
+        return game.collapse(game.cost.gradient(game.expand(x)))
+
+    x = np.clip(scale.size[: game.size], game.lb, game.ub)
+    sold = marked(game.sold.col, game.size)
+    price = scale.level[: game.size] * np.where(sold, 1, len(game.pairs.firm))
+    shrinking = (marginal_cost(x) > _WILD * price) & (x > 0) & ~game.integer
+    ub = game.ub.copy()
+    for _ in _AMOUNTS:
+        shrinking &= x / 10 > game.lb
+        if not shrinking.any():
+            break
+        larger, x = x, np.where(shrinking, x / 10, x)
+        pays = shrinking & (marginal_cost(x) <= price)
+        ub[pays] = larger[pays]
+        shrinking &= ~pays
+    return ub
+
+
+def _by_demand(game: Game) -> Scale:
+    """The scale at which the markets' totals are typical of their demand curves."""
     low, high = implied_box(game)
     reach = np.maximum(np.abs(low), np.abs(high))
     volume = _volumes(game, low, high)
@@ -61,17 +103,20 @@ def _worthwhile(game: Game, low: Vector, high: Vector) -> Vector:
     """The totals at which, with all variables alike, trade is both large and profitable."""
     lb, ub = low[: game.size], high[: game.size]
     idle = game.cost.value(game.expand(np.clip(0.0, lb, ub))).sum()
-    volumes, scores = [], []
-    for amount in 10.0 ** np.arange(-12, 15.5, 0.5):
+    volumes: list[Vector] = []
+    scores: list[Vector] = []
+    for amount in np.concatenate([_AMOUNTS, _VAST_AMOUNTS]):
+        if amount > _AMOUNTS[-1] and not max(scores[-2][0], 0.0) < scores[-1][0]:
+            break
         z = game.expand(np.clip(amount, lb, ub))
         volumes.append(np.abs(z[game.totals]))
         revenue = game.revenue(z).sum()
         scores.append(
             np.array([revenue - game.cost.value(z).sum() + idle, revenue]) * volumes[-1].sum()
         )
-    for score in np.nan_to_num(scores, nan=-np.inf).T:  # where trade never pays, go by revenue
+    for score in np.fmax(scores, -np.inf).T:  # where trade never pays, go by revenue
         best = int(score.argmax())
-        if score[best] > max(1.01 * score[0], 0.0) and best < len(score) - 1:
+        if max(1.01 * score[0], 0.0) < score[best] < np.inf and best < len(score) - 1:
             return volumes[best]
     return np.abs(game.expand(np.clip(1.0, lb, ub))[game.totals])
 
@@ -123,7 +168,7 @@ def stakes(game: Game, z: Vector) -> Vector:
 
 
 def row_sizes(game: Game, z: Vector, jacobian: Entries) -> Vector:
-    """By constraint, the magnitude against which its violation is measured.
+    """By constraint, a generous magnitude by which to steer.
 
     Only what can move continuously counts: a big M that is switched off excuses nothing.
     """
@@ -134,6 +179,23 @@ def row_sizes(game: Game, z: Vector, jacobian: Entries) -> Vector:
     least = np.nan_to_num(scatter_min(jacobian.row, typical, count), posinf=0.0)
     size = scatter(jacobian.row, slope * np.abs(z[jacobian.col]) * ~rigid[jacobian.col], count)
     return np.maximum(size + 1e-2 * least, 1e-300)
+
+
+def row_floors(game: Game, z: Vector) -> Vector:
+    """By constraint, a magnitude for when all its terms vanish: the least linear one's typical."""
+    a = game.rows.linear
+    typical = np.abs(a.value) * cautious(game.scale.size, z)[a.col]
+    return np.nan_to_num(scatter_min(a.row, typical, len(game.rows)), posinf=0.0)
+
+
+def term_sizes(game: Game, z: Vector) -> Vector:
+    """By constraint, the summed magnitudes of the terms that can move continuously."""
+    count, a, moves = len(game.rows), game.rows.linear, np.ones(game.width, bool)
+    moves[: game.size] = ~game.integer & (game.lb < game.ub)
+    size = scatter(a.row, np.abs(a.value * z[a.col]) * moves[a.col], count)
+    for terms in game.rows.terms:
+        size += scatter(terms.row, np.abs(terms.values(z)) * moves[terms.index].any(0), count)
+    return size
 
 
 def excesses(game: Game, z: Vector, values: Vector) -> Vector:

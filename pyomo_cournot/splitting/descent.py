@@ -12,6 +12,7 @@ from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, marked
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.kinks import Kinks
 from pyomo_cournot.game.point import Point
+from pyomo_cournot.game.scale import cautious
 from pyomo_cournot.splitting.driver import Run, Stop, iterate
 from pyomo_cournot.splitting.pieces import Held, Junction
 from pyomo_cournot.splitting.prox import NoStepError
@@ -107,7 +108,8 @@ def _walk(
                 sides = np.where(
                     junction.touches, np.sign(middle - junction.at), junction.actual
                 ).astype(int)
-                if (np.abs(point.x - before) > _REACH * game.scale.size[: game.size]).any():
+                unit = cautious(game.scale.size[: game.size], before)
+                if (np.abs(point.x - before) > _REACH * unit).any():
                     tried.clear()
             here = sides
             across = _onto(junction, junction.choose(-sides), point)

@@ -48,6 +48,7 @@ def linearise(
     """
     game, width = point.game, point.game.width
     jacobian = Entries.join([point.curvature, *game.price_response(point.z)])
+    jacobian = jacobian.where(np.isfinite(jacobian.value))  # as in a market where nobody sells
     rows = with_links(game, point.jacobian, point.y, point.y)[0]
     on = np.concatenate([np.ones(len(game.links), bool), binding])
     rows = rows.where(on[rows.row]).moved(width)

@@ -3,16 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, marked, scatter
+from pyomo_cournot.algebra.arrays import Entries, Indices, Mask, Vector, marked, scatter
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.game.bounds import absorb, box
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.game.kinks import HAIR, Kinks
+from pyomo_cournot.game.kinks import HAIR, Group, Kinks
 from pyomo_cournot.game.point import Point
-from pyomo_cournot.game.scale import row_sizes
+from pyomo_cournot.game.scale import cautious, row_sizes
+
+_ROUNDING = 1e-14  # relative: by how much a sum or a bound computed from a constraint may be off
+_STEEPEST = 1e3  # times the price level: a steeper change of cost over a hair counts as a jump
 
 
 class Held:
@@ -24,10 +28,14 @@ class Held:
         if not len(whole.rows) and not whole.integer.any():
             return
         self.limits = limits = absorb(whole, whole.integer, x)
-        crossed = limits.lb - limits.ub
-        self.consistent &= bool((crossed <= 1e-10 * whole.scale.size[: whole.size]).all())
-        ub = np.maximum(limits.ub, whole.lb)
-        bounded = replace(whole, lb=np.minimum(limits.lb, ub), ub=ub, integer=whole.integer & False)
+        unit = cautious(whole.scale.size[: whole.size], np.clip(0.0, limits.lb, limits.ub))
+        self.consistent &= bool((limits.lb - limits.ub <= 1e-10 * unit).all())
+        # A point on a jump must not be pushed off it by the rounding of a bound.
+        here = np.clip(x, whole.lb, whole.ub)
+        near = np.abs(np.clip(x, limits.lb, limits.ub) - here) <= _ROUNDING * np.abs(here)
+        lb = np.where(near, np.minimum(limits.lb, here), limits.lb)
+        ub = np.maximum(limits.ub, np.where(near, here, whole.lb))
+        bounded = replace(whole, lb=np.minimum(lb, ub), ub=ub, integer=whole.integer & False)
         uses = whole.rows.incidence()
         moves = np.ones(whole.width, bool)
         moves[: whole.size] = ~whole.integer
@@ -54,10 +62,19 @@ class Held:
         gap = np.where(
             force[col] > 0, point.x[col] - self.limits.least, self.limits.most - point.x[col]
         )
-        binds = np.flatnonzero(gap <= point.tol * self.whole.scale.size[col])
+        binds = np.flatnonzero(
+            gap <= point.tol * cautious(self.whole.scale.size[col], point.x[col])
+        )
         first = binds[np.unique(col[binds], return_index=True)[1]]  # of several, one takes it all
         duals[row[first]] = -force[col[first]] / coef[first]
         return duals + 0.0
+
+
+class _Edge(NamedTuple):
+    """The beginning of a piece."""
+
+    inside: Vector  # by handle, a value inside the piece
+    z: Vector
 
 
 class Junction:
@@ -75,6 +92,7 @@ class Junction:
         self.handles, first = np.unique(kinks.handle[order], return_index=True)
         self.nearest = order[first]
         self.size, self.at = sizes[self.handles], kinks.at[self.nearest]
+        self.size = np.where(self.by_row, self.size, cautious(self.size, self.at))
         spare = np.full(kinks.count - game.width, np.inf)
         self.low = np.maximum(np.concatenate([low, -spare]), kinks.low)[self.handles]
         self.high = np.minimum(np.concatenate([high, spare]), kinks.high)[self.handles]
@@ -95,30 +113,25 @@ class Junction:
     def _weigh_jumps(self) -> None:
         """Allow only the sides on which the cost is lowest and the constraints still hold."""
         kinks, game, count = self.kinks, self.game, self.kinks.count
-        now = self._inside(self.actual)
-        options = [self._inside(np.where(self.touches, side, self.actual)) for side in (-1, 0, 1)]
+        now = self._edge(self.actual)
+        options = [self._edge(np.where(self.touches, side, self.actual)) for side in (-1, 0, 1)]
         change, blocked = np.zeros((3, count)), np.zeros((3, count), bool)
-        noise = (
-            1e3
-            * HAIR
-            * np.concatenate(
-                [game.scale.size * game.scale.level, np.full(count - game.width, game.scale.money)]
-            )
-        )
+        noise = np.full(count, _STEEPEST * HAIR * game.scale.money)
+        on = self.handles < game.width
+        level = game.scale.level[self.handles[on]]
+        noise[self.handles[on]] = _STEEPEST * HAIR * self.size[on] * level
         values = game.rows.value(self.z)
         slack = (
             1e-9 * row_sizes(game, self.z, game.rows.jacobian(self.z)) if len(values) else values
         )
         for group in kinks.groups:
-            present = kinks.sides(group, now)
+            before = kinks.held(group.terms, kinks.sides(group, now.inside)).values(now.z)
             for k, handle in enumerate(group.handle):
                 first = ~(group.handle[:k] == handle).any(0)
-                for side, inside in enumerate(options):
-                    sides = np.where(group.handle == handle, kinks.sides(group, inside), present)
-                    z = self._on_breakpoints()
-                    jump = kinks.held(group.terms, sides).values(z) - kinks.held(
-                        group.terms, present
-                    ).values(z)
+                if group.in_cost:
+                    noise += scatter(handle, _ROUNDING * np.nan_to_num(np.abs(before)), count)
+                for side, edge in enumerate(options):
+                    jump = self._across(group, handle, now, edge) - before
                     jump = np.where(first, np.nan_to_num(jump, nan=0.0), 0.0)
                     if group.in_cost:
                         change[side] += scatter(handle, jump, count)
@@ -133,10 +146,22 @@ class Junction:
         self.allowed = (change <= change.min(0) + noise[self.handles]) & (change < np.inf)
         self.unattained = self.touches & ~self.allowed[1] & (self.actual != 0)
 
-    def _on_breakpoints(self) -> Vector:
+    def _edge(self, sides: Vector) -> _Edge:
+        """Where the chosen pieces begin. A guarded formula has no value on its breakpoint."""
+        kinks, k = self.kinks, self.nearest
+        short = np.where(sides < 0, kinks.open_left[k], kinks.open_right[k])
         z, snap = self.z.copy(), self.touches & (self.handles < self.game.width)
-        z[self.handles[snap]] = self.at[snap]
-        return z
+        z[self.handles[snap]] = (self.at + sides * short * HAIR * self.size)[snap]
+        return _Edge(self._inside(sides), z)
+
+    def _across(self, group: Group, handle: Indices, now: _Edge, other: _Edge) -> Vector:
+        """The value of each term when this one of its handles moves to the other edge."""
+        kinks, terms = self.kinks, group.terms
+        sides = np.where(
+            group.handle == handle, kinks.sides(group, other.inside), kinks.sides(group, now.inside)
+        )
+        moved = replace(terms, index=terms.index + len(now.z) * (terms.index == handle))
+        return kinks.held(moved, sides).values(np.concatenate([now.z, other.z]))
 
     @property
     def jumps_down(self) -> bool:
@@ -205,7 +230,7 @@ class Junction:
 
     def tidied(self, x: Vector) -> Vector:
         """x with the variables that stop a hair short of a harmless breakpoint put on it."""
-        snap = self.touches & self.allowed[1] & ~self.by_row & self.free
+        snap = self.touches & self.allowed[1] & ~self.by_row
         x = x.copy()
         x[self.handles[snap]] = self.at[snap]
-        return x
+        return np.clip(x, self.game.lb, self.game.ub)
