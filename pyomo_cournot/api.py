@@ -11,6 +11,7 @@ from pyomo_cournot.options import multistart, parse, positive
 from pyomo_cournot.search.several import find_several
 from pyomo_cournot.search.verdict import Ending, judge
 from pyomo_cournot.splitting.driver import Run
+from pyomo_cournot.translate.audit.verdict import audit, standing
 from pyomo_cournot.translate.reading import read
 from pyomo_cournot.translate.results import equilibrium
 
@@ -28,7 +29,8 @@ def verify(model: Any, radius: float | None = None, **options: Any) -> Equilibri
     reach = None if radius is None else positive("radius", radius, finite=False)
     run = Run(chosen)
     reading = read(model)
-    return equilibrium(reading, judge(reading.game, reading.point(), chosen, reach, run))
+    outcome = judge(reading.game, reading.point(), chosen, reach, run)
+    return equilibrium(reading, audit(reading, outcome, chosen))
 
 
 def equilibria(
@@ -46,7 +48,7 @@ def equilibria(
     chosen = parse(options, allowed=_TOLERANCES)
     starts, seed = multistart(starts, seed, executor)
     clock, reading = Run(chosen), read(model)
-    found = find_several(reading.game, chosen, starts, seed, executor)
+    found = standing(reading, find_several(reading.game, chosen, starts, seed, executor), chosen)
     if clock.expired:
         warnings.warn("the time limit cut the search for equilibria short.", stacklevel=2)
     if found and found[0].ending is not Ending.REACHED:

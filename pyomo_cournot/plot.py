@@ -20,6 +20,7 @@ from pyomo_cournot.options import Options, count
 from pyomo_cournot.search.several import find_several
 from pyomo_cournot.search.verdict import Ending, judge
 from pyomo_cournot.tables import optional
+from pyomo_cournot.translate.audit.verdict import audit, standing, warned
 from pyomo_cournot.translate.reading import read
 
 if TYPE_CHECKING:
@@ -55,7 +56,9 @@ def profit(
     points = count("points", (401 if single else 61) if points is None else points, least=2)
     with np.errstate(all="ignore"):
         x = feasible_point(reading)
-        outcome = judge(game, x, Options(tol=VERIFY_TOL, time_limit=_SECONDS))
+        options = Options(tol=VERIFY_TOL, time_limit=_SECONDS)
+        outcome = audit(reading, judge(game, x, options), options, firm=f)
+        best = "a" if warned(outcome) else "best"
         gain, earned = outcome.gain[f], game.profit(game.expand(x))[f]
         here, there = (game.sales(game.expand(y))[chosen].sum() for y in (x, outcome.better))
         deviates = outcome.threshold[f] < gain < np.inf
@@ -66,7 +69,7 @@ def profit(
     _curve(ax, *curve)
     ax.plot(here, earned, "o", color="black", label="now", clip_on=False, zorder=4)
     if deviates:
-        label = f"best deviation, which gains {gain:.3g}"
+        label = f"{best} deviation, which gains {gain:.3g}"
         ax.plot(there, earned + gain, "*", color="C3", ms=13, label=label, clip_on=False, zorder=4)
         ax.axhline(earned, color="grey", linestyle=":", linewidth=1)
     name = "profit" if game.conduct[f] == 1 else "expected profit"
@@ -82,12 +85,13 @@ def best_responses(model: Any, ax: Axes | None = None, *, points: int = 81) -> A
     game = reading.game
     _check_duopoly(game)
     with np.errstate(all="ignore"):
-        found = find_several(game, Options(time_limit=_SECONDS), 10, 0, None)
+        options = Options(time_limit=_SECONDS)
+        found = standing(reading, find_several(game, options, 10, 0, None), options)
         reached = [game.sales(game.expand(o.x)) for o in found if o.ending is Ending.REACHED]
         crossings, drawn = np.reshape(reached, (-1, 2)), []
         for firm, rival in ((0, 1), (1, 0)):
             given, stepped, _ = curves.sales_grid(game, game.pairs.firm == rival, crossings, points)
-            drawn.append((given, curves.reactions(game, firm, given), stepped))
+            drawn.append((given, curves.reactions(reading, firm, given), stepped))
 
     ax = _axes(ax)
     for firm, curve in enumerate(drawn):

@@ -26,6 +26,7 @@ from pyomo_cournot.search.solve import solve_game
 from pyomo_cournot.search.verdict import Ending, Outcome
 from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
+from pyomo_cournot.translate.audit.verdict import audit_search
 from pyomo_cournot.translate.loading import register, write
 from pyomo_cournot.translate.reading import Reading, read
 from pyomo_cournot.translate.results import equilibrium, point_values
@@ -42,6 +43,7 @@ _FILE_KEYWORDS = (
 )
 _CONDITIONS: dict[Ending | Stop, TerminationCondition] = {
     Ending.REACHED: TerminationCondition.optimal,
+    Ending.WITHDRAWN: TerminationCondition.other,
     Stop.INFEASIBLE: TerminationCondition.infeasible,
     Stop.DIVERGED: TerminationCondition.unbounded,
     Stop.ITERATIONS: TerminationCondition.maxIterations,
@@ -133,6 +135,7 @@ class CournotSolver:
         if options.tee:
             log.attach(run, reading.game, _version())
         outcome = solve_game(reading.game, options, reading.guess() if options.warm else None, run)
+        outcome = audit_search(reading, outcome, options)
 
         found = None
         if outcome.ending not in (Stop.INFEASIBLE, Stop.DIVERGED):

@@ -2,6 +2,8 @@ from pathlib import Path
 
 import pytest
 
+from pyomo_cournot.translate.audit import verdict
+
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
 
@@ -19,3 +21,18 @@ def cases_folder():
 @pytest.fixture
 def data_folder():
     return shared_folder("data")
+
+
+@pytest.fixture(autouse=True)
+def no_withdrawal(request, monkeypatch):
+    """The audit is a net: a test that falls into it has met a fault, whatever it asserts."""
+    notes, word = [], verdict.withdrawal
+
+    def recorded(claim, evidence):
+        notes.append(word(claim, evidence))
+        return notes[-1]
+
+    monkeypatch.setattr(verdict, "withdrawal", recorded)
+    yield
+    if notes and not request.node.get_closest_marker("withdraws"):
+        pytest.fail(notes[0], pytrace=False)

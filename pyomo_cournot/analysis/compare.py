@@ -25,6 +25,7 @@ from pyomo_cournot.search.verdict import Ending, Outcome, judge
 from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
 from pyomo_cournot.subsolvers.nlp import NlpSolver
 from pyomo_cournot.tables import Page, Table, frame
+from pyomo_cournot.translate.audit.verdict import Withdrawn, audit, audit_search
 from pyomo_cournot.translate.kkt.nlp import IPOPT_OPTIONS, Nlp, kkt_nlp, potential_nlp
 from pyomo_cournot.translate.kkt.piece import first_switch
 from pyomo_cournot.translate.reading import Reading, read
@@ -160,13 +161,26 @@ def compare(
     nlp = find_nlp_solver(chosen.nlp_solver)
     reading = read(model)
     tasks = _tasks(reading, random_starts(reading.game, starts, seed), nlp, chosen)
-    attempts = []
-    for start, solver, answer in _run(tasks, executor):
+    attempts, notes = [], list(_notes(reading))
+    for start, solver, unaudited in _run(tasks, executor):
+        answer = _audited(reading, unaudited, solver == "cournot_prox", chosen)
+        if isinstance(answer.outcome, Withdrawn) and answer.outcome.note not in notes:
+            notes.append(answer.outcome.note)
         found = None if answer.outcome is None else equilibrium(reading, answer.outcome)
         attempts.append(
             Attempt(start, solver, answer.success, answer.status, answer.seconds, found)
         )
-    return Comparison(tuple(attempts), nlp.name, tuple(_notes(reading)))
+    return Comparison(tuple(attempts), nlp.name, tuple(notes))
+
+
+def _audited(reading: Reading, answer: _Answer, ours: bool, options: Options) -> _Answer:
+    """A withdrawal also takes back our own success, but not what Ipopt said of itself."""
+    if answer.outcome is None:
+        return answer
+    outcome = (audit_search if ours else audit)(reading, answer.outcome, _as_verify(options))
+    if ours and isinstance(outcome, Withdrawn):
+        answer = answer._replace(success=False, status=outcome.ending.value)
+    return answer._replace(outcome=outcome)
 
 
 _Task = tuple[int, str, Callable[[], _Answer]]
@@ -223,10 +237,12 @@ def _theirs(game: Game, start: Vector, options: Options, nlp: NlpSolver, program
 
 
 def _classify(game: Game, x: Vector, options: Options) -> Outcome:
+    return judge(game, x, _as_verify(options))
+
+
+def _as_verify(options: Options) -> Options:
     tol = max(options.tol, VERIFY_TOL)
-    return judge(
-        game, x, Options(tol=tol, regret_tol=options.regret_tol, time_limit=options.time_limit)
-    )
+    return Options(tol=tol, regret_tol=options.regret_tol, time_limit=options.time_limit)
 
 
 def _notes(reading: Reading) -> Iterator[str]:

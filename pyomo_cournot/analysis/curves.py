@@ -18,6 +18,8 @@ from pyomo_cournot.proof.best_response import best_responses
 from pyomo_cournot.search.solve import solve_game
 from pyomo_cournot.search.verdict import Ending
 from pyomo_cournot.subsolvers import scip
+from pyomo_cournot.translate.audit.verdict import audit, warned
+from pyomo_cournot.translate.reading import Reading
 
 _SECONDS = 1.0  # for one point of a curve
 
@@ -113,8 +115,9 @@ def _best_with(program: Game, slope: Vector, amount: float, now: float) -> Vecto
     return scip.minimise(pinned, now, tolerance, deadline, False).x
 
 
-def reactions(game: Game, firm: int, rival_sales: Vector) -> Vector:
+def reactions(reading: Reading, firm: int, rival_sales: Vector) -> Vector:
     """A duopolist's sales at its proved best response to each of these; NaN where it has none."""
+    game, options = reading.game, Options(time_limit=_SECONDS)
     rival, theirs = 1 - firm, game.owner != firm
     slope, constant = sales_line(game, game.pairs.firm == rival)
     cost = game.cost.regrouped(lambda row, _: np.where(row == firm, row, -1), np.zeros(2))
@@ -124,8 +127,10 @@ def reactions(game: Game, firm: int, rival_sales: Vector) -> Vector:
     for k, amount in enumerate(rival_sales - constant):
         x = slope * amount / (slope @ slope)  # only the rival's sales matter, not how it makes them
         held = replace(alone, lb=np.where(theirs, x, game.lb), ub=np.where(theirs, x, game.ub))
-        outcome = solve_game(held, Options(time_limit=_SECONDS), persist=False)
-        if outcome.ending is Ending.REACHED:
+        outcome = solve_game(held, options, persist=False)
+        if outcome.ending is not Ending.REACHED:
+            continue
+        if not warned(audit(reading, outcome, options, firm=firm)):
             found[k] = game.sales(game.expand(outcome.x))[game.pairs.firm == firm].sum()
     return found
 

@@ -24,6 +24,8 @@ from pyomo_cournot.search.solve import solve_game
 from pyomo_cournot.search.verdict import Ending, Outcome
 from pyomo_cournot.splitting.driver import Stop
 from pyomo_cournot.tables import Page, Table, cell, frame
+from pyomo_cournot.translate.audit.sample import Merged
+from pyomo_cournot.translate.audit.verdict import Withdrawn, audit_search
 from pyomo_cournot.translate.reading import Reading, read, row_owners
 from pyomo_cournot.translate.results import equilibrium
 
@@ -131,9 +133,9 @@ def merger(
         )
 
     with np.errstate(all="ignore"):
-        joined = _joined(separate, members, name, float(conduct))
-        first = _solve(game, chosen, "before", notes)
-        second = _solve(joined.game, chosen, "after", notes)
+        joined, merged = _joined(separate, members, name, float(conduct))
+        first = _solve(separate, None, chosen, notes)
+        second = _solve(joined, merged, chosen, notes)
         before, after = equilibrium(separate, first), equilibrium(joined, second)
         old, new = game.expand(first.x), game.expand(second.x)
         hhi = surplus.concentration(game, old)
@@ -174,8 +176,9 @@ def _members(reading: Reading, firms: Any) -> Indices:
     return members
 
 
-def _solve(game: Game, options: Options, when: str, notes: list[str]) -> Outcome:
-    outcome = solve_game(game, options)
+def _solve(reading: Reading, merged: Merged | None, options: Options, notes: list[str]) -> Outcome:
+    when = "before" if merged is None else "after"
+    outcome = audit_search(reading, solve_game(reading.game, options), options, merged)
     if outcome.ending in (Stop.INFEASIBLE, Stop.DIVERGED):
         raise CournotError(
             f"{when} the merger there is no equilibrium: {outcome.ending.value}. "
@@ -185,10 +188,14 @@ def _solve(game: Game, options: Options, when: str, notes: list[str]) -> Outcome
         notes.append(
             f"{when.capitalize()} the merger the target was missed: {outcome.ending.value}."
         )
+    if isinstance(outcome, Withdrawn):
+        notes.append(outcome.note)
     return outcome
 
 
-def _joined(reading: Reading, members: Indices, name: Any, conduct: float) -> Reading:
+def _joined(
+    reading: Reading, members: Indices, name: Any, conduct: float
+) -> tuple[Reading, Merged]:
     """The reading in which the merged firm stands in the place of the first of its members."""
     game = reading.game
     stays = ~marked(members[1:], game.firms)
@@ -208,7 +215,8 @@ def _joined(reading: Reading, members: Indices, name: Any, conduct: float) -> Re
     survey = copy.copy(reading.survey)
     survey.firms = [name if f == members[0] else survey.firms[f] for f in np.flatnonzero(stays)]
     survey.pairs = (pairs.firm * len(game.price) + pairs.market).tolist()
-    return replace(reading, survey=survey, game=game)
+    merged = Merged(reading.survey, heir, int(heir[members[0]]), conduct)
+    return replace(reading, survey=survey, game=game), merged
 
 
 def _pooled(game: Game, heir: Indices) -> tuple[Pairs, Function]:

@@ -18,6 +18,7 @@ from pyomo_cournot.options import Options, parse
 from pyomo_cournot.splitting.descent import probe
 from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.tables import Page, Table, cell, frame
+from pyomo_cournot.translate.audit.verdict import mismatch
 from pyomo_cournot.translate.reading import Reading, read
 
 if TYPE_CHECKING:
@@ -104,6 +105,9 @@ def market_report(model: Any, **options: Any) -> MarketReport:
         if probe(game, x, Run(Options(tol=VERIFY_TOL))).stop is not Stop.CONVERGED:
             notes.insert(0, "The values in the model are no stationary point of the game.")
         consumers, best, remarks = _welfare(game, x, Run(chosen))
+        if withdrawn := mismatch(reading, x, Options(tol=VERIFY_TOL)):
+            notes.insert(0, withdrawn)
+            best = best and best._replace(bound=np.inf, proved=False)
         return MarketReport(
             sales=by_pair(reading, known(game.sales(z))),
             price=by_market(reading, prices.tolist()),

@@ -29,6 +29,7 @@ class Ending(enum.Enum):
     REACHED = "the target was reached"
     CYCLE = "no equilibrium was found: best responses go round in a cycle, and there may be none"
     UNPROVED = "no firm was found to gain by deviating, but that could not be proved"
+    WITHDRAWN = "the audit withdrew a claim"
 
 
 @dataclass(frozen=True)

@@ -15,6 +15,7 @@ from pyomo_cournot.game.labels import Labelled
 from pyomo_cournot.game.opinion import CrossCheck
 from pyomo_cournot.game.record import Kind
 from pyomo_cournot.search.verdict import Ending, Outcome
+from pyomo_cournot.translate.audit.verdict import Withdrawn
 from pyomo_cournot.translate.reading import Reading
 from pyomo_cournot.translate.variables import distinct, values
 
@@ -83,8 +84,16 @@ def _labelled(items: Sequence[Any], numbers: Vector) -> Labelled:
     return Labelled(names, component, [item._index for item in items], numbers, index_repr)
 
 
+def _gainers(outcome: Outcome) -> Mask:
+    """The firms with a deviation to show. One that refutes a bound is shown however small."""
+    gainers = outcome.gain > outcome.threshold
+    if isinstance(outcome, Withdrawn):
+        gainers[list(outcome.refuted)] = True
+    return gainers
+
+
 def _deviations(reading: Reading, outcome: Outcome, point: Labelled) -> dict[Any, Deviation]:
-    gainers = np.flatnonzero(outcome.gain > outcome.threshold)
+    gainers = np.flatnonzero(_gainers(outcome))
     if not len(gainers):
         return {}
     owner = reading.game.owner[: len(reading.variables)]
@@ -107,14 +116,16 @@ def _some(reading: Reading, chosen: Mask) -> str:
 
 def _notes(reading: Reading, outcome: Outcome) -> list[str]:
     notes = []
-    if outcome.violated is not None:
+    if isinstance(outcome, Withdrawn):
+        notes.append(outcome.note)
+    elif outcome.violated is not None:
         notes.append(_violated(reading, *outcome.violated))
     elif outcome.ending is not Ending.REACHED:
         least = " This is the point of least regret that was met." * (
             outcome.ending is Ending.CYCLE
         )
         notes.append(f"{outcome.ending.value[0].upper()}{outcome.ending.value[1:]}.{least}")
-    unproved = (outcome.regret > outcome.threshold) & (outcome.gain <= outcome.threshold)
+    unproved = (outcome.regret > outcome.threshold) & ~_gainers(outcome)
     if outcome.examined and unproved.any():
         why = f" SCIP proves nothing with {' or '.join(outcome.doubts)}." * bool(outcome.doubts)
         notes.append(

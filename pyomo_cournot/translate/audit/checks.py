@@ -1,0 +1,208 @@
+"""What counts as evidence against a claim. Each test is written so that NaN is no evidence."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.translate.audit.books import Account, Books, Condition, sides
+from pyomo_cournot.translate.audit.operations import Cell
+from pyomo_cournot.translate.audit.sample import FIRMS, some
+from pyomo_cournot.translate.audit.trials import Trial, Trials
+from pyomo_cournot.translate.reading import Reading
+
+_AGREEMENT = 1e-9  # of a figure's size: the solver may rearrange a formula, as in exp(b log a)
+_FIXED_SLACK = 1e-5  # of a fixed value, or of 1: it may be another solver's answer
+_FIXED = 200  # fixed variables whose bounds and domains are checked
+_SMALL_STEPS = (1e-2, 1e-4, 1e-6)  # shares of a length; a local claim falls only if all three gain
+_HAIR = 1e-13  # of a length: a jump further off than this is outside some neighbourhood
+_UNDERFLOW = 1e-290  # money below this has lost its digits
+
+
+class Reported(NamedTuple):
+    """The figures that the result will show."""
+
+    totals: Vector
+    prices: Vector
+    profit: Vector
+
+
+class Bound(NamedTuple):
+    """What is claimed of a firm's gains."""
+
+    regret: float
+    flat: bool  # whether the proof took a slope within `tol` as zero
+    own_share: float  # no gain exceeds this share of its own revenue or cost
+
+
+class SmallGain(NamedTuple):
+    """A move that gains however short it is."""
+
+    trial: Trial
+    first_order: bool
+
+
+class _Money(NamedTuple):
+    profit: float
+    error: float
+    size: float
+    own: float  # the larger of revenue and cost
+
+
+def _money(account: Account) -> _Money:
+    own = max(abs(account.revenue.value), abs(account.cost.value))
+    return _Money(account.profit.value, account.profit.error, account.profit.size, own)
+
+
+def _before_and_after(books: Books, account: Account, trial: Trial) -> tuple[_Money, _Money]:
+    books.sheet.restore()
+    before = _money(account)
+    books.sheet.move(trial.move, measured=True)
+    after = _money(account)
+    books.sheet.restore()
+    return before, after
+
+
+def _differs(cell: Cell, reported: float) -> bool:
+    return abs(cell.value - reported) > cell.error + _AGREEMENT * cell.size + _UNDERFLOW
+
+
+def _misplaced(variable: Any, value: float, slack: float, unit: float = 0.0) -> bool:
+    low, high = sides(*variable.bounds)
+    allowed = slack * max(abs(value), unit)
+    if not math.isfinite(value) or value < low - allowed or value > high + allowed:
+        return True
+    return variable.is_integer() and abs(value - round(value)) > slack
+
+
+def _breach(condition: Condition) -> str:
+    name, body = condition.component.name, condition.body
+    if body.undefined:
+        return f"{name} is undefined"
+    excess = max(condition.low - body.value, body.value - condition.high)
+    bounded = condition.component.is_variable_type()
+    return f"{'a bound on ' * bounded}{name} is violated by {excess:.3g}"
+
+
+def mismatches(reading: Reading, books: Books, reported: Reported) -> Iterator[str]:
+    """Where the model is not at the point as the result says that it is."""
+    for account in books.accounts:
+        for choice in account.choices:
+            plain = not choice.integer and choice.low <= choice.start <= choice.high
+            if not plain and _misplaced(choice.variable, choice.start, books.slack):
+                yield f"{choice.variable.name} is outside its bounds or domain"
+    for variable in (reading.fixed[k] for k in some(len(reading.fixed), _FIXED)):
+        if _misplaced(variable, float(variable.value), _FIXED_SLACK, 1.0):
+            yield f"{variable.name} is fixed outside its bounds or domain"
+    for condition in books.conditions + _clearing(reading, books):
+        if condition.fails(condition.low, condition.high):
+            yield _breach(condition)
+    for t, (total, price) in enumerate(zip(books.totals, books.prices, strict=True)):
+        for what, cell, figure in (
+            ("total", total, reported.totals[t]),
+            ("price", price, reported.prices[t]),
+        ):
+            if _differs(cell, float(figure)):
+                where = f" in market {reading.markets[t]!r}" if reading.markets else ""
+                yield f"the {what}{where} is {cell.value:.10g}, not {figure:.10g}"
+    for account in books.accounts:
+        whose = f"the profit of firm {reading.firms[account.firm]!r}"
+        figure = float(reported.profit[account.firm])
+        if account.profit.undefined:
+            yield f"{whose} is undefined"
+        elif _differs(account.profit, figure):
+            yield f"{whose} is {account.profit.value:.10g}, not {figure:.10g}"
+
+
+def _clearing(reading: Reading, books: Books) -> list[Condition]:
+    """In a small game, the block's own constraints, which a transformation may have changed."""
+    clearing = reading.block.component("clearing")
+    if clearing is None or len(reading.firms) > FIRMS:
+        return []
+    return [books.condition(entry) for entry in clearing.values() if entry.active]
+
+
+def false_deviation(
+    books: Books, account: Account, trials: Trials, better: Vector, gain: float
+) -> str | None:
+    """What is wrong with the reported deviation to `better`, if anything is."""
+    move = {choice.cell: float(better[choice.position]) for choice in account.choices}
+    for choice in account.choices:
+        if _misplaced(choice.variable, move[choice.cell], books.slack):
+            return f"puts {choice.variable.name} outside its bounds or domain"
+    conditions = trials.touched(move)
+    before, after = _before_and_after(books, account, Trial(move, gain))
+    # What the point's own terms excuse stays excused, or a move to zero could leave no noise.
+    limits = [
+        (min(c.low, c.start) - c.tolerance(c.low), max(c.high, c.start) + c.tolerance(c.high))
+        for c in conditions
+    ]
+    books.sheet.move(move, measured=True)
+    broken = [_breach(c) for c, (lo, hi) in zip(conditions, limits, strict=True) if c.fails(lo, hi)]
+    undefined = account.profit.undefined
+    books.sheet.restore()
+    if broken:
+        return f"is infeasible: {broken[0]}"
+    if undefined:
+        return "has no defined profit"
+    found = after.profit - before.profit
+    allowed = before.error + after.error + _AGREEMENT * (before.size + after.size)
+    if found < -allowed if gain == math.inf else abs(found - gain) > allowed:
+        return f"gains {found:.6g}, not {gain:.6g}"
+    return None
+
+
+def beats_bound(
+    books: Books, account: Account, trials: Trials, bound: Bound, tol: float
+) -> Trial | None:
+    """The best trial that gains more than the bound allows."""
+    books.sheet.restore()
+    now, noise = _money(account), books.resolution + _UNDERFLOW
+    least = min(bound.regret, bound.own_share * now.own if now.own else 0.0) + now.error + noise
+    for trial in trials.profitable():
+        if not trial.gain > least:
+            break
+        before, after = _before_and_after(books, account, trial)
+        sizes = before.size + after.size
+        by_regret = bound.regret + books.slack * sizes * bound.flat
+        # Where a price cancels to zero, its residual would be all of a firm's revenue.
+        by_share = bound.own_share * max(before.own, after.own) + tol * sizes
+        allowed = by_share if by_share < by_regret else by_regret
+        if trial.gain > allowed + before.error + after.error + noise:
+            return trial
+    return None
+
+
+def small_gain(books: Books, account: Account, trials: Trials) -> SmallGain | None:
+    """A direction in which the firm gains at every small step, and would at smaller ones."""
+    for choice in (choice for choice in trials.choices if not choice.integer):
+        for sign in (-1, 1):
+            gains: list[Trial] = []
+            for share in _SMALL_STEPS:
+                trial = trials.step(choice, sign * share)
+                if trial is None or not _beats_residual(books, account, trial, share):
+                    break
+                gains.append(trial)
+            if len(gains) < len(_SMALL_STEPS):
+                continue
+            long, middle, short = (t.gain / s for t, s in zip(gains, _SMALL_STEPS, strict=True))
+            # A slope that falls ever faster, as under a cost q**0.99, may turn before zero.
+            if middle - short > max(long - middle, 0.0) / 2 + books.slack * short:
+                continue
+            if short > 2 * middle:  # a jump or a kink, which must lie at the point itself
+                hair = trials.step(choice, sign * _HAIR)
+                if hair is None or not hair.gain > gains[-1].gain / 2:
+                    continue
+            return SmallGain(gains[0], first_order=short > middle / 2)
+    return None
+
+
+def _beats_residual(books: Books, account: Account, trial: Trial, share: float) -> bool:
+    if not trial.gain > 0:
+        return False
+    before, after = _before_and_after(books, account, trial)
+    moved = share * before.size + abs(after.size - before.size)
+    rounding = before.error + after.error + books.resolution + _UNDERFLOW
+    return trial.gain > books.slack * moved + rounding
