@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from pyomo_cournot.algebra.arrays import Vector
-from pyomo_cournot.translate.audit.books import Account, Books, Condition, sides
+from pyomo_cournot.translate.audit.books import Account, Books, Choice, Condition, sides
 from pyomo_cournot.translate.audit.operations import Cell
 from pyomo_cournot.translate.audit.sample import FIRMS, some
 from pyomo_cournot.translate.audit.trials import Trial, Trials
@@ -35,13 +35,6 @@ class Bound(NamedTuple):
     regret: float
     flat: bool  # whether the proof took a slope within `tol` as zero
     own_share: float  # no gain exceeds this share of its own revenue or cost
-
-
-class SmallGain(NamedTuple):
-    """A move that gains however short it is."""
-
-    trial: Trial
-    first_order: bool
 
 
 class _Money(NamedTuple):
@@ -175,34 +168,51 @@ def beats_bound(
     return None
 
 
-def small_gain(books: Books, account: Account, trials: Trials) -> SmallGain | None:
-    """A direction in which the firm gains at every small step, and would at smaller ones."""
-    for choice in (choice for choice in trials.choices if not choice.integer):
-        for sign in (-1, 1):
-            gains: list[Trial] = []
-            for share in _SMALL_STEPS:
-                trial = trials.step(choice, sign * share)
-                if trial is None or not _beats_residual(books, account, trial, share):
-                    break
-                gains.append(trial)
-            if len(gains) < len(_SMALL_STEPS):
+def small_gain(books: Books, account: Account, trials: Trials) -> Trial | None:
+    """A step in a direction in which the firm gains however short the step is."""
+    for choice, sign in _directions(trials):
+        steps: list[Trial] = []
+        for share in _SMALL_STEPS:
+            trial = trials.step(choice, sign * share)
+            if trial is None or not trial.gain > 0:
+                break
+            steps.append(trial)
+        if len(steps) < len(_SMALL_STEPS):
+            continue
+        taken = list(zip(steps, _SMALL_STEPS, strict=True))
+        if not all(_beats_residual(books, account, *step) for step in taken[:2]):
+            continue
+        long, middle, short = (trial.gain / share for trial, share in taken)
+        residual = _residual(books, account, *taken[2])[0] / _SMALL_STEPS[2]
+        at_zero = short - (middle - short) * _SMALL_STEPS[2] / _SMALL_STEPS[1]
+        # A slope that falls ever faster, as under a cost q**0.99, may turn before zero too.
+        if at_zero < -residual or middle - short > max(long - middle, 0.0) / 2 + residual:
+            continue
+        if short > 2 * middle:  # a jump, which must lie at the point itself
+            hair = trials.step(choice, sign * _HAIR)
+            if hair is None or not hair.gain > steps[2].gain / 2:
                 continue
-            long, middle, short = (t.gain / s for t, s in zip(gains, _SMALL_STEPS, strict=True))
-            # A slope that falls ever faster, as under a cost q**0.99, may turn before zero.
-            if middle - short > max(long - middle, 0.0) / 2 + books.slack * short:
-                continue
-            if short > 2 * middle:  # a jump or a kink, which must lie at the point itself
-                hair = trials.step(choice, sign * _HAIR)
-                if hair is None or not hair.gain > gains[-1].gain / 2:
-                    continue
-            return SmallGain(gains[0], first_order=short > middle / 2)
+        return steps[0]
     return None
 
 
+def has_slope(books: Books, account: Account, trials: Trials) -> bool:
+    """Whether the shortest step gains more than a stationary point's residual explains."""
+    share = _SMALL_STEPS[-1]
+    steps = (trials.step(choice, sign * share) for choice, sign in _directions(trials))
+    return any(trial and _beats_residual(books, account, trial, share) for trial in steps)
+
+
+def _directions(trials: Trials) -> list[tuple[Choice, int]]:
+    return [(choice, sign) for choice in trials.choices if not choice.integer for sign in (-1, 1)]
+
+
 def _beats_residual(books: Books, account: Account, trial: Trial, share: float) -> bool:
-    if not trial.gain > 0:
-        return False
+    return trial.gain > sum(_residual(books, account, trial, share))
+
+
+def _residual(books: Books, account: Account, trial: Trial, share: float) -> tuple[float, float]:
+    """What a step by this share of a length may gain from a slope within `tol`, and by rounding."""
     before, after = _before_and_after(books, account, trial)
     moved = share * before.size + abs(after.size - before.size)
-    rounding = before.error + after.error + books.resolution + _UNDERFLOW
-    return trial.gain > books.slack * moved + rounding
+    return books.slack * moved, before.error + after.error + books.resolution + _UNDERFLOW

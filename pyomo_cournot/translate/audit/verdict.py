@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from itertools import chain
 from typing import Any
 
@@ -125,7 +125,7 @@ def _figures(reading: Reading, x: Vector) -> tuple[checks.Reported, Vector]:
 
 def _withdrawn(outcome: Outcome, **changes: Any) -> Withdrawn:
     kept = {field.name: getattr(outcome, field.name) for field in fields(outcome)}
-    return Withdrawn(**kept | {"ending": Ending.WITHDRAWN, "potential_bound": None} | changes)
+    return replace(Withdrawn(**kept), ending=Ending.WITHDRAWN, potential_bound=None, **changes)
 
 
 def _nothing_left(outcome: Outcome, note: str, **changes: Any) -> Withdrawn:
@@ -180,11 +180,12 @@ class _Hearing:
         # A firm whose regret is within its threshold counts as content, also at a local point.
         content = regret <= outcome.threshold[f] and outcome.radius is None
         if trial or (outcome.kind is Kind.LOCAL and not content):
-            small = checks.small_gain(books, account, trials)
-            if small:
-                self._lower_to(Kind.NONE if small.first_order else Kind.STATIONARY)
-                trial = trial or small.trial
+            if small := checks.small_gain(books, account, trials):
+                self._lower_to(Kind.STATIONARY)
+            trial = trial or small
         if trial:
+            if checks.has_slope(books, account, trials):
+                self._lower_to(Kind.NONE)
             self.evidence.append(self._describe(account, trial))
             self.better[f] = account, trial
 
@@ -231,7 +232,7 @@ def _obvious_points(reading: Reading) -> Iterator[tuple[str, Vector]]:
     low, high = np.array([sides(*v.bounds) for v in variables]).reshape(-1, 2).T
     integer = np.array([v.is_integer() for v in variables], bool)
     low, high = np.where(integer, np.ceil(low), low), np.where(integer, np.floor(high), high)
-    if (low > high).any():
+    if np.any(low > high):
         return
     least = np.clip(0.0, low, high)
     bottom, top = (np.where(np.isfinite(side), side, least) for side in (low, high))
