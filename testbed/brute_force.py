@@ -8,6 +8,7 @@ import numpy as np
 from pyomo.opt import TerminationCondition as Condition
 
 from testbed.search import maximise
+from testbed.trial import notes_of, withdrawals
 
 REACH = 60  # how far the search follows a variable that has no upper bound, in plain units
 FEASIBILITY = 1e-6  # in plain units
@@ -24,6 +25,7 @@ def check(spec, results):
 def faults(spec, results):
     """A sentence for each claim of the results that the search refutes."""
     condition, eq = results.solver.termination_condition, results.equilibrium
+    yield from withdrawals(notes_of(results))
     if not spec.feasible:
         if condition != Condition.infeasible or eq is not None:
             yield f"the game is infeasible, but the condition is {condition}"
