@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
+from pyomo_cournot.algebra import literal
 from pyomo_cournot.algebra.arrays import NO_ENTRIES, Entries, Indices, Mask, Vector, scatter
 from pyomo_cournot.algebra.intervals import mul
 from pyomo_cournot.algebra.points import ZERO_WINS
@@ -137,6 +139,9 @@ class Function:
     linear: Entries = NO_ENTRIES
     terms: tuple[Terms, ...] = ()
     constant_size: Vector | None = None  # see `folded`; None where each constant is one number
+    # Linear rows once more, summand by summand and with the column -1 for a number. They are added
+    # up in this order, as Pyomo does it, since the last bit decides a condition.
+    written: Entries = NO_ENTRIES
 
     def __len__(self) -> int:
         return len(self.constant)
@@ -155,6 +160,12 @@ class Function:
         total = self.constant + self.linear.dot(z, len(self))
         for terms in self.terms:
             total += scatter(terms.row, terms.values(z), len(self))
+        if len(self.written.row):
+            row, col, value = self.written
+            summands = (value * np.where(col < 0, 1.0, z[col])).tolist()
+            starts = np.flatnonzero(np.diff(row, prepend=-1)).tolist()
+            spans = pairwise([*starts, len(row)])
+            total[row[starts]] = [literal.python_sum(summands[start:end]) for start, end in spans]
         return total
 
     def jacobian(self, z: Vector) -> Entries:
@@ -214,15 +225,17 @@ class Function:
         """Only the selected rows."""
         place = np.where(rows, np.cumsum(rows) - 1, -1)
         taken = self.regrouped(lambda row, _: place[row], self.constant[rows])
-        if self.constant_size is None:
-            return taken
-        return replace(taken, constant_size=self.constant_size[rows])
+        size = None if self.constant_size is None else self.constant_size[rows]
+        written = self.written._replace(row=place[self.written.row])
+        return replace(taken, constant_size=size, written=written.where(written.row >= 0))
 
     def relabelled(self, place: Indices) -> Function:
         """The same function when coordinate k has moved to place[k]."""
         linear = Entries(self.linear.row, place[self.linear.col], self.linear.value)
         groups = tuple(replace(terms, index=place[terms.index]) for terms in self.terms)
-        return Function(self.constant, linear, groups, self.constant_size)
+        col = self.written.col
+        written = self.written._replace(col=np.where(col < 0, col, place[col]))
+        return Function(self.constant, linear, groups, self.constant_size, written)
 
     def stacked(self, below: Function) -> Function:
         """These rows, and then those of `below`."""
@@ -232,4 +245,5 @@ class Function:
             Entries.join([self.linear, below.linear.moved(shift)]),
             self.terms + tuple(replace(terms, row=terms.row + shift) for terms in below.terms),
             np.concatenate([self.folded(), below.folded()]),
+            Entries.join([self.written, below.written.moved(shift)]),
         )

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_cournot.algebra import literal
 from pyomo_cournot.algebra.points import DOMAINS, POINTS, base_of, power
 
 Interval = tuple[Any, Any]
@@ -200,6 +201,7 @@ INTERVALS: dict[str, Callable[..., Interval]] = {
     **{name: _rising(name) for name in ("log", "acosh")},
     **{name: _odd(name) for name in ("asin", "atan", "sinh", "tanh", "asinh", "atanh")},
 }
+INTERVALS |= literal.on_intervals(INTERVALS, POINTS)
 
 
 def may_fail(operation: str, args: list[Any]) -> Any:

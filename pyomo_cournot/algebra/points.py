@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from pyomo_cournot.algebra import literal
+
 # Where a function is defined. Rounding can put an argument a hair outside; it is pulled back.
 DOMAINS = {
     "log": (0.0, np.inf),
@@ -58,6 +60,7 @@ STRICT: dict[str, Callable[..., Any]] = {
     "acosh": np.arccosh,
     "atanh": np.arctanh,
 }
+STRICT |= literal.on_points(STRICT)
 
 
 def base_of(base: Any, exponent: Any) -> Any:
@@ -80,5 +83,6 @@ POINTS: dict[str, Callable[..., Any]] = {
     **{name: _inside(name) for name in DOMAINS},
     "pow": lambda base, exponent: power(base_of(base, exponent), exponent),
 }
+POINTS |= literal.on_points(POINTS)
 # The same, with zero times infinity taken as zero.
 ZERO_WINS = {**POINTS, "mul": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b)}

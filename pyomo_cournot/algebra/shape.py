@@ -54,7 +54,7 @@ class Plan:
         return [pair(output) for output in self.run(z, p, INTERVALS)]
 
     def may_fail(self, z: Sequence[Interval], p: Rows) -> Any:
-        """The boxes on which some step may be undefined."""
+        """The boxes on which some step may be undefined. It has no operation as written."""
         found = self.trace(z, p, INTERVALS)
         doubts: list[Any] = []
         for operation, args, varies in self.steps:
@@ -98,6 +98,17 @@ class Shape:
         return _shared, (self.nodes,)
 
     @cached_property
+    def ordinary(self) -> Plan:
+        """The value in real arithmetic, with no operation as written."""
+        tape = Tape()
+        image: list[int] = []
+        for operation, *args in self.nodes:
+            if operation not in LEAVES:
+                args = [image[a] for a in args]
+            image.append(tape.ordinary(operation, *args))
+        return Plan(tape, image[-1:])
+
+    @cached_property
     def _derivatives(self) -> tuple[Tape, list[int], dict[tuple[int, int], int]]:
         tape = Tape(self.nodes)
         (first,) = tape.gradients([len(self.nodes) - 1])
@@ -136,10 +147,13 @@ class Shape:
     @cached_property
     def partial(self) -> bool:
         """Whether it has an operation that is not defined everywhere."""
-        for operation, *args in self.nodes:
+        steps = self.ordinary.steps
+        for operation, args, varies in steps:
+            if not varies:
+                continue
             if operation == "pow":
-                kind, exponent = self.nodes[args[1]][:2]
-                if kind != "c" or exponent < 0 or exponent % 1:
+                kind, exponent, _ = steps[args[1]]
+                if kind != "c" or exponent[0] < 0 or exponent[0] % 1:
                     return True
             elif operation == "tan" or operation in DOMAINS:
                 return True

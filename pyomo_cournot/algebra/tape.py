@@ -7,14 +7,17 @@ parameter, and `("c", number)`. Besides the functions of `SLOPES`, the operation
     add, mul, max    of two nodes
     pow              with an exponent that depends on no coordinate
     if               (g, a, b) is a where g >= 0 and b elsewhere
-    line             (z, a, b) is a z + b as floating point computes it, for the condition of an if
     inverse          1/u on the domain of log
+    line             (u, a, b) is a u + b as floating point computes it, for the condition of an if
+    =sum, =div, ...  the other operations of a condition: see `literal`
     delta            Dirac's function: how a kink or a jump shows in a derivative
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Container, Iterable
+from functools import reduce
 from typing import Any
 
 Node = tuple[Any, ...]
@@ -106,14 +109,31 @@ class Tape:
         """The node a where the condition is at least zero, and b elsewhere."""
         return a if a == b else self.push("if", condition, a, b)
 
-    def reachable(self, outputs: Iterable[int]) -> list[int]:
-        """The nodes that these outputs need, in an order in which they can be computed."""
+    def ordinary(self, operation: str, *args: int) -> int:
+        """Push a node; but for an operation as written, its equal in real arithmetic."""
+        if not operation.startswith("="):
+            return self.push(operation, *args)
+        name, u = operation[1:], args[0]
+        if name == "sum":
+            return reduce(self.add, args)
+        if name == "div":
+            return self.mul(u, self.power(args[1], -1))
+        if name == "sqrt":
+            return self.power(u, 0.5)
+        if name == "log10":
+            return self.scale(1 / math.log(10), self.push("log", u))
+        if name == "pow" and self.varies[args[1]]:
+            return self.push("exp", self.mul(args[1], self.push("log", u)))
+        return self.push(name, *args)
+
+    def reachable(self, outputs: Iterable[int], known: Container[int] = ()) -> list[int]:
+        """The nodes that these outputs need beyond the `known`, in an order fit to compute them."""
         seen = set(outputs)
         stack = list(seen)
         while stack:
             node = self.nodes[stack.pop()]
             if node[0] not in LEAVES:
-                fresh = [a for a in node[1:] if a not in seen]
+                fresh = [a for a in node[1:] if a not in seen and a not in known]
                 seen.update(fresh)
                 stack.extend(fresh)
         return sorted(seen)
@@ -121,7 +141,7 @@ class Tape:
     def gradients(self, outputs: list[int]) -> list[dict[int, int]]:
         """For each output, the node of its derivative by each coordinate on which it depends."""
         known = self._gradients
-        for position in self.reachable(outputs):
+        for position in self.reachable(outputs, known):
             if position not in known:
                 known[position] = self._differentiate(position) if self.varies[position] else {}
         return [known[output] for output in outputs]
@@ -130,6 +150,8 @@ class Tape:
         operation, *args = self.nodes[position]
         if operation == "z":
             return {args[0]: self.number(1)}
+        if operation.startswith("="):
+            return self.gradients([self.ordinary(operation, *args)])[0]
         zero = self.number(0)
         inner = [self._gradients[a] for a in args]
         found = {}

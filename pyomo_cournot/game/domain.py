@@ -31,7 +31,7 @@ def holes(terms: Terms, low: Vector, high: Vector, size: Vector, integer: Vector
     term = np.arange(len(terms.row))
     a, b = low[terms.index], high[terms.index]
     for _ in range(70 * min(terms.shape.arity, 3)):
-        doubt = plan.may_fail(list(zip(a, b, strict=True)), terms.params[:, term])
+        doubt = terms.shape.ordinary.may_fail(list(zip(a, b, strict=True)), terms.params[:, term])
         keep = np.flatnonzero(doubt)[: _MOST_BOXES + len(terms.row)]
         if not len(keep):
             break

@@ -64,7 +64,7 @@ class TermWriter:
         return self._value(term, z, minimised, guarded).expr
 
     def _value(self, term: Terms, z: list[Value], minimised: bool, guarded: bool) -> Value:
-        plan, params = term.shape.value, term.params[:, 0]
+        plan, params = term.shape.ordinary, term.params[:, 0]
         boxes = [(np.float64(v.low), np.float64(v.high)) for v in z]
         usual = [(np.clip(-v.size, *b), np.clip(v.size, *b)) for v, b in zip(z, boxes, strict=True)]
         ranges, typical = plan.trace(boxes, params, INTERVALS), plan.trace(usual, params, INTERVALS)

@@ -1,21 +1,25 @@
-"""From an outline and today's values to a `Function`: constants folded, terms grouped by shape."""
+"""From an outline and the present values to a `Function`: constants folded, terms by shape.
+
+Whatever has no free variable gets the value that Pyomo gives it, and conditions are compiled as
+written. Only the smooth part of a term is rearranged.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
-from functools import partial, reduce
-from typing import Any
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pyomo_cournot.algebra import literal
 from pyomo_cournot.algebra.arrays import Entries, Indices, Vector, scatter
 from pyomo_cournot.algebra.function import Function, Terms, merged
-from pyomo_cournot.algebra.points import STRICT
 from pyomo_cournot.algebra.shape import cut
-from pyomo_cournot.algebra.tape import SLOPES, Tape
 from pyomo_cournot.errors import CournotError
 from pyomo_cournot.translate import nodes as kinds
+from pyomo_cournot.translate.arithmetic import AsWritten, Rearranged
+from pyomo_cournot.translate.forms import Builder, Form, MixedError, agreed
 from pyomo_cournot.translate.links import Links
 from pyomo_cournot.translate.outline import Batch, Outline
 
@@ -44,22 +48,25 @@ def fold(
     groups = []
     for key, batch in outline.batches.items():
         params = _values(batch.params).reshape(len(batch.rows), -1).T
-        for pick in _alike(key, batch, column):
-            rows, weights, variables = (
-                batch.rows[pick],
-                batch.weights[pick],
-                batch.variables[:, pick],
-            )
+        pending = list(_alike(key, batch, column))[::-1]
+        while pending:
+            pick = pending.pop()
+            rows, weights = batch.rows[pick], batch.weights[pick]
+            variables = batch.variables[:, pick]
             folder = _Folder(column[variables], fixed[variables], links)
             try:
                 form = folder.run(key, batch.numbers[:, pick], params[:, pick])
                 groups += [folder.terms(rows, weights * w, node) for w, node in form.nonlinear]
+            except MixedError as mixed:
+                every = np.arange(len(batch.rows))[pick]
+                pending += [every[mixed.some], every[~mixed.some]]
+                continue
             except _RefusedError as error:
                 raise CournotError(f"{subject(rows[0])} {error}") from None
             constant += scatter(rows, weights * form.constant, count)
-            size += scatter(rows, np.abs(weights * form.constant), count)
+            size += scatter(rows, np.abs(weights) * form.folded(), count)
             linear += [
-                Entries(rows, folder.columns[k], weights * c) for k, c in form.linear.items()
+                Entries(rows, column[variables[k]], weights * c) for k, c in form.linear.items()
             ]
     entries = Entries.join(linear).summed()
     return Function(constant, entries.where(entries.value != 0), merged(groups), size)
@@ -99,72 +106,66 @@ class _RefusedError(Exception):
     """The text completes a sentence about the expression that was being folded."""
 
 
-@dataclass
-class _Form:
-    """constant + sum of coefficient x[slot] + sum of weight node, each number by summand."""
+class _Test(NamedTuple):
+    """It holds where g >= 0 or, if it is `negated`, where g < 0."""
 
-    constant: Any = 0.0
-    linear: dict[int, Any] = field(default_factory=dict)
-    nonlinear: list[tuple[Any, int]] = field(default_factory=list)
-
-    @property
-    def varies(self) -> bool:
-        return bool(self.linear or self.nonlinear)
-
-    def times(self, factor: Any) -> _Form:
-        return _Form(
-            self.constant * factor,
-            {slot: c * factor for slot, c in self.linear.items()},
-            [(w * factor, node) for w, node in self.nonlinear],
-        )
-
-    def minus(self, other: _Form) -> _Form:
-        return _total([self, other.times(-1.0)])
+    g: Form
+    negated: bool = False
 
 
-def _total(forms: list[_Form]) -> _Form:
-    total = _Form()
-    for form in forms:
-        total.constant = total.constant + form.constant
-        total.nonlinear += form.nonlinear
-        for slot, c in form.linear.items():
-            total.linear[slot] = total.linear[slot] + c if slot in total.linear else c
-    return total
-
-
-def _always(values: Any, value: float) -> bool:
-    return bool(np.all(values == value))
-
-
-# A condition holds where all of its forms are at least zero; the flag negates a form's test.
-_Condition = list[tuple[_Form, bool]]
+_Condition = list[_Test]  # all of them hold
 _ARITY = {kinds.NEGATION: 1, kinds.FUNCTION: 1, kinds.IF: 3, kinds.RANGED: 3}
+_RELATIONS = (kinds.INEQUALITY, kinds.RANGED, kinds.EQUAL, kinds.UNEQUAL)
+
+
+class _Step(NamedTuple):
+    """A token of a batch's key."""
+
+    kind: Any
+    detail: Any
+    arity: int
+    in_condition: bool
+
+
+def _steps(key: tuple[Any, ...]) -> list[_Step]:
+    """The key's tokens, each after its arguments."""
+    steps, awaited = [], [False]
+    for token in key:
+        kind, detail = token if token.__class__ is tuple else (token, None)
+        inside = awaited.pop()
+        if kind.__class__ is int or kind in (kinds.NUMBER, kinds.PARAM):
+            arity = 0
+        else:
+            arity = detail if kind in (kinds.SUM, kinds.MAX, kinds.MIN) else _ARITY.get(kind, 2)
+        if kind == kinds.IF:
+            awaited += [True, inside, inside]
+        else:
+            awaited += [inside or kind in _RELATIONS] * arity
+        steps.append(_Step(kind, detail, arity, inside))
+    return steps[::-1]
 
 
 class _Folder:
     """Evaluates one batch's key on forms, for all its summands at once."""
 
     def __init__(self, columns: Indices, fixed: Vector, links: Links | None) -> None:
-        self.columns, self.fixed, self.links = columns, fixed, links
-        self.tape = Tape()
-        self.index: list[Indices] = []
-        self.params: list[Any] = []
-        self._known: dict[bytes, int] = {}
+        self.columns, self.fixed = columns, fixed
+        self.builder = Builder(columns, links)
+        self.tape = self.builder.tape
+        self.smooth, self.written = Rearranged(self.builder), AsWritten(self.builder)
 
-    def run(self, key: tuple[Any, ...], numbers: Vector, params: Vector) -> _Form:
+    def run(self, key: tuple[Any, ...], numbers: Vector, params: Vector) -> Form:
         leaves = {kinds.NUMBER: list(numbers), kinds.PARAM: list(params)}
         stack: list[Any] = []
-        for token in reversed(key):
-            if token.__class__ is int:
-                free = self.columns[token, 0] >= 0
-                stack.append(_Form(0.0, {token: 1.0}) if free else _Form(self.fixed[token]))
-            elif token in leaves:
-                stack.append(_Form(leaves[token].pop()))
+        for step in _steps(key):
+            if step.kind.__class__ is int:
+                free = self.columns[step.kind, 0] >= 0
+                stack.append(Form(0.0, {step.kind: 1.0}) if free else Form(self.fixed[step.kind]))
+            elif step.kind in leaves:
+                stack.append(Form(leaves[step.kind].pop()))
             else:
-                kind, detail = token if token.__class__ is tuple else (token, None)
-                many = kind in (kinds.SUM, kinds.MAX, kinds.MIN)
-                first = len(stack) - (detail if many else _ARITY.get(kind, 2))
-                stack[first:] = [self._apply(kind, detail, stack[first:])]
+                first = len(stack) - step.arity
+                stack[first:] = [self._apply(step, stack[first:])]
         return self._numeric(stack[0])
 
     def terms(self, rows: Indices, weight: Any, node: int) -> Terms:
@@ -173,159 +174,116 @@ class _Folder:
         else:
             part = cut(self.tape, node)
             if part.shape.arity <= MOST_COUPLED:
-                return Terms.of(part, rows, weight, self.index, self.params)
+                return Terms.of(part, rows, weight, self.builder.index, self.builder.params)
             trouble = f"more than {MOST_COUPLED} variables that enter it nonlinearly"
         raise _RefusedError(
             f"has a term with {trouble}. "
             "Give the sum inside it a variable of its own, and define that with a Constraint."
         )
 
-    def _apply(self, kind: str, detail: Any, args: list[Any]) -> Any:
+    def _apply(self, step: _Step, args: list[Any]) -> Form | _Condition:
+        kind, rules = step.kind, self.written if step.in_condition else self.smooth
         if kind == kinds.IF:
-            return self._choose(args[0], self._numeric(args[1]), self._numeric(args[2]))
+            a, b = (self._numeric(branch).pruned() for branch in args[1:])
+            return self._choose(args[0], a, b, rules)
         args = [self._numeric(arg) for arg in args]
-        if kind == kinds.SUM:
-            return _total(args)
+        if rules is self.written or not _is_linear(kind, args):
+            args = [arg.pruned() for arg in args]
+        if kind in _RELATIONS:
+            return self._relation(step, args)
         if kind == kinds.NEGATION:
             return args[0].times(-1.0)
+        if not any(arg.varies for arg in args):
+            return _constant(step, args)
+        if kind == kinds.SUM:
+            return rules.sum(args)
         if kind in (kinds.PRODUCT, kinds.MONOMIAL):
-            return self._product(*args)
+            return rules.product(*args)
         if kind == kinds.DIVISION:
-            return self._product(args[0], self._power(args[1], _Form(np.float64(-1))))
+            return rules.quotient(*args)
         if kind == kinds.POWER:
-            return self._power(*args)
-        if kind == kinds.FUNCTION:
-            return self._function(detail, args[0])
+            return rules.power(*args)
         if kind == kinds.MAX:
-            return self._max(args)
+            return rules.max(args)
         if kind == kinds.MIN:
-            return self._max([arg.times(-1.0) for arg in args]).times(-1.0)
-        if kind in (kinds.EQUAL, kinds.UNEQUAL):
-            equal = [(args[0].minus(args[1]), False), (args[1].minus(args[0]), False)]
-            return equal if kind == kinds.EQUAL else self._choose(equal, _Form(0.0), _Form(1.0))
-        strict = detail if kind == kinds.RANGED else (detail,)
-        return [
-            (a.minus(b), True) if sharp else (b.minus(a), False)
-            for a, b, sharp in zip(args, args[1:], strict, strict=False)
-        ]
-
-    def _numeric(self, item: _Form | _Condition) -> _Form:
-        return item if isinstance(item, _Form) else self._choose(item, _Form(1.0), _Form(0.0))
-
-    def _product(self, a: _Form, b: _Form) -> _Form:
-        if not a.varies or not b.varies:
-            return a.times(b.constant) if a.varies else b.times(a.constant)
-        (p, left), (q, right) = self._factored(a), self._factored(b)
-        return _Form(nonlinear=[(p * q, self.tape.mul(left, right))])
-
-    def _power(self, base: _Form, exponent: _Form) -> _Form:
-        if exponent.varies:
-            return self._function("exp", self._product(exponent, self._function("log", base)))
-        power = exponent.constant
-        if not base.varies:
-            return _Form(STRICT["pow"](base.constant, power))
-        first = float(np.ravel(power)[0])
-        if not (_always(power, first) and (2 * first).is_integer()):
-            return self._wrap(self.tape.pow(self._node(base), self._parameter(power)))
-        if first in (0, 1):
-            return base if first else _Form(1.0)
-        return self._wrap(self.tape.power(self._node(base), first))
-
-    def _function(self, name: str, u: _Form) -> _Form:
-        if name == "sqrt":
-            return self._power(u, _Form(np.float64(0.5)))
-        if name == "log10":
-            return self._function("log", u).times(1 / np.log(10))
-        if name in SLOPES:
-            if u.varies:
-                return self._wrap(self.tape.push(name, self._node(u)))
-            return _Form(STRICT[name](u.constant))
-        if name in ("floor", "ceil") and not u.varies:
-            return _Form(getattr(np, name)(u.constant))
+            return rules.max([arg.times(-1.0) for arg in args]).times(-1.0)
+        if step.detail == "abs":
+            return Form.of(self.tape.push("abs", rules.node(args[0])))
+        if step.detail in literal.FUNCTIONS:
+            return rules.function(step.detail, args[0])
         raise _RefusedError(
-            f"applies {name} to a variable, which is not supported. "
+            f"applies {step.detail} to a variable, which is not supported. "
             "Write a step with an integer variable, Expr_if or piecewise_linear."
         )
 
-    def _max(self, args: list[_Form]) -> _Form:
-        forms, numbers = [a for a in args if a.varies], [a.constant for a in args if not a.varies]
-        if len(args) == len(forms) == 2 and not (forms[0].nonlinear or forms[1].nonlinear):
-            # The kink then lies along one coordinate, the difference.
-            return _total([forms[1], self._max([forms[0].minus(forms[1]), _Form(0.0)])])
-        forms += [_Form(reduce(np.maximum, numbers))] if numbers else []
-        if len(forms) == 1:
-            return forms[0]
-        return self._wrap(reduce(partial(self.tape.push, "max"), map(self._node, forms)))
+    def _relation(self, step: _Step, args: list[Form]) -> Form | _Condition:
+        if step.kind in (kinds.EQUAL, kinds.UNEQUAL):
+            equal = _is_zero(self._gap(*args))
+            if step.kind == kinds.EQUAL:
+                return equal
+            return self._choose(equal, Form(0.0), Form(1.0), self.smooth)
+        strict = step.detail if step.kind == kinds.RANGED else (step.detail,)
+        return [
+            _Test(self._gap(a, b), negated=True) if sharp else _Test(self._gap(b, a))
+            for a, b, sharp in zip(args, args[1:], strict, strict=False)
+        ]
 
-    def _choose(self, condition: _Form | _Condition, a: _Form, b: _Form) -> _Form:
-        if isinstance(condition, _Form):  # a number is true unless it is zero
-            return self._choose([(condition, False), (condition.times(-1.0), False)], b, a)
+    def _gap(self, a: Form, b: Form) -> Form:
+        """A number with the sign of a - b."""
+        if a.varies or b.varies:
+            return self.written.difference(a, b)
+        return Form(np.where(a.constant == b.constant, 0.0, a.constant - b.constant))
+
+    def _numeric(self, item: Form | _Condition) -> Form:
+        if isinstance(item, Form):
+            return item
+        return self._choose(item, Form(1.0), Form(0.0), self.smooth)
+
+    def _choose(self, condition: Form | _Condition, a: Form, b: Form, rules: Rearranged) -> Form:
+        if isinstance(condition, Form):  # a number is true unless it is zero
+            return self._choose(_is_zero(condition.pruned()), b, a, rules)
         for g, negated in condition:
-            a = self._select(g, b, a) if negated else self._select(g, a, b)
+            a = self._select(g, b, a, rules) if negated else self._select(g, a, b, rules)
         return a
 
-    def _select(self, g: _Form, a: _Form, b: _Form) -> _Form:
-        if not g.varies:
-            holds = g.constant >= 0
-            if np.all(holds) or np.all(g.constant < 0):
-                return a if np.all(holds) else b
-            if not (a.varies or b.varies):
-                return _Form(STRICT["if"](g.constant, a.constant, b.constant))
-            if not (a.nonlinear or b.nonlinear) and not np.isnan(g.constant).any():
-                return _total([a.times(holds * 1.0), b.times(1.0 - holds)])
-        if g.linear and not g.nonlinear:
-            slope, z = self._line(g)
-            test = self.tape.push("line", z, self._parameter(slope), self._parameter(g.constant))
-        else:
-            test = self._node(g)
-        return self._wrap(self.tape.push("if", test, self._node(a), self._node(b)))
+    def _select(self, g: Form, a: Form, b: Form, rules: Rearranged) -> Form:
+        """a where g >= 0, and b elsewhere."""
+        if g.varies:
+            return Form.of(self.tape.push("if", self.written.node(g), rules.node(a), rules.node(b)))
+        if agreed(np.isnan(g.constant)):
+            return g
+        if a.varies or b.varies:
+            return a if agreed(g.constant >= 0) else b
+        return Form(np.where(g.constant >= 0, a.constant, b.constant))
 
-    def _wrap(self, node: int) -> _Form:
-        return _Form(nonlinear=[(1.0, node)])
 
-    def _factored(self, form: _Form) -> tuple[Any, int]:
-        """The form as a number times a node."""
-        if _always(form.constant, 0):
-            if not form.nonlinear:
-                return self._line(form)
-            if not form.linear and len(form.nonlinear) == 1:
-                return form.nonlinear[0]
-        return 1.0, self._node(form)
+def _is_zero(g: Form) -> _Condition:
+    return [_Test(g), _Test(g.times(-1.0))]
 
-    def _node(self, form: _Form) -> int:
-        """The whole form as one node."""
-        parts = ([self._line(form)] if form.linear else []) + form.nonlinear
-        nodes = [self._scaled(weight, node) for weight, node in parts]
-        if not nodes or not _always(form.constant, 0):
-            nodes.append(self._parameter(form.constant))
-        return reduce(self.tape.add, nodes)
 
-    def _scaled(self, weight: Any, node: int) -> int:
-        if _always(weight, 1):
-            return node
-        factor = self.tape.number(-1) if _always(weight, -1) else self._parameter(weight)
-        return self.tape.push("mul", factor, node)
+def _is_linear(kind: str, args: list[Form]) -> bool:
+    """Whether the operation only adds and scales, so that zero coefficients may stay for now."""
+    if kind in (kinds.PRODUCT, kinds.MONOMIAL):
+        return not (args[0].varies and args[1].varies)
+    return kind in (kinds.SUM, kinds.NEGATION) or (kind == kinds.DIVISION and not args[1].varies)
 
-    def _line(self, form: _Form) -> tuple[Any, int]:
-        """The form's linear part as a number times a node, which is one coordinate if it can be."""
-        parts = [(c, self.columns[slot]) for slot, c in form.linear.items()]
-        if len(parts) == 1:
-            return parts[0][0], self._coordinate(parts[0][1])
-        if self.links is None:
-            nodes = [self._scaled(c, self._coordinate(index)) for c, index in parts]
-            return 1.0, reduce(self.tape.add, nodes)
-        count = self.columns.shape[1]
-        rows = np.arange(count)
-        entries = Entries.join([Entries(rows, index, np.zeros(count) + c) for c, index in parts])
-        index, scale = self.links.find(entries, count)
-        return scale, self._coordinate(index)
 
-    def _coordinate(self, index: Indices) -> int:
-        number = self._known.setdefault(index.tobytes(), len(self.index))
-        if number == len(self.index):
-            self.index.append(index)
-        return self.tape.push("z", number)
-
-    def _parameter(self, values: Any) -> int:
-        self.params.append(values)
-        return self.tape.push("p", len(self.params) - 1)
+def _constant(step: _Step, args: list[Form]) -> Form:
+    """An operation on data, as Pyomo does it."""
+    kind, values = step.kind, [arg.constant for arg in args]
+    if kind == kinds.SUM:
+        size = sum(arg.folded() for arg in args)
+        return Form(literal.total(*values) if values else 0.0, constant_size=size)
+    if kind in (kinds.PRODUCT, kinds.MONOMIAL):
+        return Form(values[0] * values[1], constant_size=args[0].folded() * args[1].folded())
+    if kind == kinds.DIVISION:
+        return args[0].times(np.where(values[1] == 0, np.nan, values[1]), np.divide)
+    if kind in (kinds.MAX, kinds.MIN):
+        return Form(reduce(np.maximum if kind == kinds.MAX else np.minimum, values))
+    if kind == kinds.POWER or step.detail in literal.FUNCTIONS:
+        return Form(literal.constant(step.detail or "pow", *values))
+    if step.detail in ("abs", "floor", "ceil"):
+        return Form(getattr(np, step.detail)(values[0]))
+    raise _RefusedError(
+        f"uses {step.detail}, which is not supported. Use Pyomo's functions."
+    )
