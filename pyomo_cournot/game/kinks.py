@@ -64,6 +64,7 @@ class Kinks:
                     jumps = np.full(len(own), switch.may_jump)
                     found.append((handle[own], np.zeros(len(own)), jumps, jumps))
                     term, at = term[listed[term]], at[listed[term]]
+                    at = _at_zero(g.where(term), at, game.scale.size)
                     found.append(
                         (handle[term], at, *self._open(g.where(term), at, switch.may_jump))
                     )
@@ -163,3 +164,12 @@ class Kinks:
             ]
             functions.append(replace(function, terms=tuple(kept)))
         return functions[0], functions[1], self.conditions(sides)
+
+
+def _at_zero(g: Terms, at: Vector, size: Vector) -> Vector:
+    """Roots that only rounding keeps from zero, as that of `q / 2 > 0`, put on zero."""
+    tiny = (at != 0) & (np.abs(at) <= HAIR * size[g.index[0]])
+    if not tiny.any():
+        return at
+    at_zero, halfway = (g.shape.value.run([share * at], g.params)[0] for share in (0.0, 0.5))
+    return np.where(tiny & (at_zero == 0) & (halfway == 0), 0.0, at)

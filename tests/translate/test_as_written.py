@@ -202,6 +202,12 @@ def test_an_integer_output_on_a_growth_threshold():
     assert (eq.kind, eq.sales[0], eq.profit[0]) == ("global", 6, 72)
 
 
+@pytest.mark.parametrize("sells", [lambda q: 0.1 * q > 0, lambda q: q / 20 > 0, lambda q: q**2 > 0])
+def test_a_firm_that_avoids_a_fee_sells_exactly_nothing(sells):
+    eq = solve(monopolies([lambda q: 2 * q + 90 * fee(sells(q))]))
+    assert (eq.kind, eq.sales[0]) == ("global", 0)
+
+
 def test_a_flat_sum_in_a_condition_is_the_link_of_the_sales():
     game = read(monopolies([lambda *x: fee(sum(reversed(x)) > 3)], size=300)).game
     assert game.cost.terms[0].index.tolist() == [game.pairs.index.tolist()]
