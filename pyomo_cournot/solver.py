@@ -45,7 +45,7 @@ _CONDITIONS: dict[Ending | Stop, TerminationCondition] = {
     Ending.REACHED: TerminationCondition.optimal,
     Ending.WITHDRAWN: TerminationCondition.other,
     Stop.INFEASIBLE: TerminationCondition.infeasible,
-    Stop.DIVERGED: TerminationCondition.unbounded,
+    Ending.UNBOUNDED: TerminationCondition.unbounded,
     Stop.ITERATIONS: TerminationCondition.maxIterations,
     Stop.TIME: TerminationCondition.maxTimeLimit,
 }
@@ -138,7 +138,7 @@ class CournotSolver:
         outcome = audit_search(reading, outcome, options)
 
         found = None
-        if outcome.ending not in (Stop.INFEASIBLE, Stop.DIVERGED):
+        if outcome.ending not in (Stop.INFEASIBLE, Ending.UNBOUNDED):
             opinion = None
             if nlp is not None and options.cross_check:
                 left = (

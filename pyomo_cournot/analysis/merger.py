@@ -179,7 +179,7 @@ def _members(reading: Reading, firms: Any) -> Indices:
 def _solve(reading: Reading, merged: Merged | None, options: Options, notes: list[str]) -> Outcome:
     when = "before" if merged is None else "after"
     outcome = audit_search(reading, solve_game(reading.game, options), options, merged)
-    if outcome.ending in (Stop.INFEASIBLE, Stop.DIVERGED):
+    if outcome.ending in (Stop.INFEASIBLE, Ending.UNBOUNDED):
         raise CournotError(
             f"{when} the merger there is no equilibrium: {outcome.ending.value}. "
             "Check the game's bounds and constraints."

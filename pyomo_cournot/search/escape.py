@@ -1,13 +1,50 @@
-"""Which of the firms that would deviate get to move."""
+"""Which of the firms that would deviate get to move, and how they keep what they moved for."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Vector, marked
 from pyomo_cournot.game.bounds import linear_rows
 from pyomo_cournot.game.game import Game
+from pyomo_cournot.proof.best_response import best_responses
 from pyomo_cournot.proof.certificate import Certificate
+from pyomo_cournot.search.runaway import feasible
+from pyomo_cournot.search.starts import complete
+from pyomo_cournot.splitting.descent import Descent, descend, probe
+from pyomo_cournot.splitting.driver import Run, Stop
+
+_NOTICEABLE = 1e-9  # relative: a smaller loss along a descent may be its rounding
+
+
+def follow(game: Game, x: Vector, run: Run, duals: Vector) -> Descent:
+    """The descent from a deviation. A market that it empties stays empty, if that is at rest."""
+    priced = complete(game, x)
+    if (priced != x).any() and np.isfinite(x).all():
+        found = descend(game, x, run, duals)
+        if found.stop is Stop.CONVERGED:
+            return found
+    return descend(game, priced, run, duals)
+
+
+def insist(game: Game, x: Vector, found: Descent, run: Run) -> Descent | None:
+    """A point with the strategies of x that the descent to `found` lost, if it lost any.
+
+    The loop sees only smooth pieces, and may slide off a cheap point or a jump. So the parts that
+    would rather be back at x are held there while the others settle. Failing that, x itself stands.
+    """
+    ends = [x]
+    if feasible(game, found.x, run):
+        program = best_responses(game, found.x).program
+        before, after = (program.cost.value(program.expand(p)) for p in (x, found.x))
+        lost = (before < after - _NOTICEABLE * np.abs(after))[program.owner]
+        if not lost.any():
+            return None
+        held = replace(game, lb=np.where(lost, x, game.lb), ub=np.where(lost, x, game.ub))
+        ends.insert(0, descend(held, x, run.inner()).x)
+    return next((probe(game, end, run) for end in ends if feasible(game, end, run)), None)
 
 
 def move_one(x: Vector, certificate: Certificate, rank: int) -> Vector:

@@ -23,7 +23,10 @@ _BATCH = 10  # starts in one task of an executor
 def find_several(
     game: Game, options: Options, starts: int, seed: int | None, executor: Executor | None
 ) -> list[Outcome]:
-    """The outcome from our own start, and then the new equilibria in the order of the starts."""
+    """The outcome from our own start, and then the new equilibria in the order of the starts.
+
+    A proof that the game is infeasible or unbounded comes alone.
+    """
     with np.errstate(all="ignore"):
         found = _find(epigraph(game).game, options, starts, seed, executor)
     return [without_epigraph(outcome, game) for outcome in found]
@@ -34,7 +37,7 @@ def _find(
 ) -> list[Outcome]:
     run = Run(options)
     own = solve_game(game, options, run=run)
-    if own.ending in (Stop.INFEASIBLE, Stop.DIVERGED):
+    if own.ending in (Stop.INFEASIBLE, Ending.UNBOUNDED):
         return [own]
     numbered = list(enumerate(random_starts(game, starts, seed)))
     rng = np.random.default_rng(seed)
@@ -56,6 +59,8 @@ def _find(
                 task.cancel()
     found = [own] if own.ending is Ending.REACHED else []
     for outcome in (outcome for batch in batches for outcome in batch):
+        if outcome.ending is Ending.UNBOUNDED:
+            return [outcome]
         if _is_new(game, outcome.x, [known.x for known in found]):
             found.append(outcome)
     return found
@@ -73,6 +78,8 @@ def _explore(
             if clock.expired:
                 break
             outcome = solve_game(game, options, x, Run(options, clock.deadline), persist=False)
+            if outcome.ending is Ending.UNBOUNDED:
+                return [outcome]
             if outcome.ending is Ending.REACHED and _is_new(game, outcome.x, seen):
                 seen.append(outcome.x)
                 found.append(outcome)

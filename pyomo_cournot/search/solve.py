@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +15,9 @@ from pyomo_cournot.game.record import Kind
 from pyomo_cournot.options import Options
 from pyomo_cournot.proof.certificate import Certificate
 from pyomo_cournot.proof.local import examine_locally
-from pyomo_cournot.search.escape import move_many, move_one
+from pyomo_cournot.search.escape import follow, insist, move_many, move_one
 from pyomo_cournot.search.first_descent import first_descent
+from pyomo_cournot.search.runaway import feasible, fenced, proves_unbounded
 from pyomo_cournot.search.saddles import newton_points
 from pyomo_cournot.search.scan import scan
 from pyomo_cournot.search.starts import complete, default_start, random_starts
@@ -27,13 +29,15 @@ from pyomo_cournot.search.verdict import (
     violation,
     without_epigraph,
 )
-from pyomo_cournot.splitting.descent import Descent, descend
+from pyomo_cournot.splitting.descent import Descent
 from pyomo_cournot.splitting.driver import Run, Stop
 
 _LIMITS = (Stop.TIME, Stop.ITERATIONS)
 _MOST_ROUNDS = 5000  # of escapes, where each lowers the potential
 _MOST_WANDERING = 60  # the same where they need not
+_MOST_VISITS = 3  # returns to one point, each with another firm to move first
 _RESTARTS = 8
+_DEAD_ENDS = (Ending.CYCLE, Ending.ROUNDS, Ending.STUCK, Ending.RUNAWAY)  # of one start only
 
 
 def solve_game(
@@ -45,7 +49,7 @@ def solve_game(
 ) -> Outcome:
     """Seek the target from `start`, which may have gaps (NaN), or from a start of our own.
 
-    With `persist`, other starts are tried when best responses cycle.
+    With `persist`, other starts are tried when the first leads nowhere.
     """
     with np.errstate(all="ignore"):
         run = run or Run(options)
@@ -57,7 +61,7 @@ def solve_game(
             x = x if scanned is None else complete(game, scanned)
         found = first_descent(game, x, run)
         if options.target == "stationary" or found.stop is Stop.INFEASIBLE or found.stop in _LIMITS:
-            outcome = unexamined(game, found, options)
+            outcome = _as_found(game, found, run)
         elif options.target == "local":
             outcome = _seek_local(game, found, run)
         else:
@@ -69,8 +73,21 @@ def solve_game(
         )
 
 
+def _as_found(game: Game, found: Descent, run: Run) -> Outcome:
+    """What the loop alone establishes, or if it diverged, what its direction does."""
+    if found.stop is not Stop.DIVERGED:
+        return unexamined(game, found, run.options)
+    near = fenced(game, found, run)
+    outcome = unexamined(game, near, run.options)
+    if proves_unbounded(game, near.x, found.x, run):
+        return replace(outcome, ending=Ending.UNBOUNDED)
+    return outcome
+
+
 def _fingerprint(game: Game, x: Vector) -> int:
-    return hash((np.round(x / game.scale.size[: game.size] + 0.123, 6)).tobytes())
+    """The same for points that agree to six digits, however large their guessed size."""
+    unit = np.minimum(game.scale.size[: game.size], 1.0)
+    return hash(np.round(np.arcsinh(x / unit) + 0.123, 6).tobytes())
 
 
 def _seek_local(game: Game, found: Descent, run: Run) -> Outcome:
@@ -82,50 +99,57 @@ def _seek_local(game: Game, found: Descent, run: Run) -> Outcome:
             return replace(outcome, kind=Kind.LOCAL)
         if run.expired or not nearby or not nearby.movers.any():
             return replace(outcome, ending=Stop.TIME if run.expired else Ending.UNPROVED)
-        if place in seen or len(seen) > (_MOST_ROUNDS if _descends(game) else _MOST_WANDERING):
-            return replace(outcome, ending=Ending.CYCLE)
+        if place in seen or len(seen) > _most_rounds(game):
+            return replace(outcome, ending=Ending.CYCLE if place in seen else Ending.ROUNDS)
         seen.add(place)
-        found = descend(game, move_many(game, found.x, nearby), run, found.duals)
-    return unexamined(game, found, run.options)
+        found = follow(game, move_many(game, found.x, nearby), run, found.duals)
+        if found.stop is Stop.INFEASIBLE:  # which is no fact about a game with a feasible point
+            return replace(outcome, ending=Ending.STUCK)
+    return _as_found(game, found, run)
 
 
-def _descends(game: Game) -> bool:
-    """Whether every profitable deviation lowers the potential, so that escapes must end."""
-    return game.has_potential and bool((game.conduct == 1).all())
+def _most_rounds(game: Game) -> int:
+    """Escapes must end where every profitable deviation lowers the potential."""
+    descends = game.has_potential and (game.conduct == 1).all()
+    return _MOST_ROUNDS if descends else _MOST_WANDERING
+
+
+class _Candidate(NamedTuple):
+    """A feasible point that is no equilibrium."""
+
+    gain: float  # the largest that was found there, and so at most its regret
+    found: Descent
+    origin: int  # the number of the start that led to it
 
 
 class _GlobalSearch:
     def __init__(self, game: Game, run: Run) -> None:
         self.game, self.run, self.judge = game, run, Judge(game, run)
         self.visits: dict[int, int] = {}
-        self.candidates: list[tuple[float, Descent]] = []  # with the largest gain found at each
+        self.candidates: list[_Candidate] = []
+        self.endings: list[Ending | Stop] = []  # by start
         self.last: tuple[Descent, Certificate] | None = None
-        self.diverged: Descent | None = None
 
     def seek(self, first: Descent, persist: bool) -> Outcome:
         for found in self._origins(first, persist):
-            ending = self._follow(found)
-            if ending is not Ending.CYCLE:
+            self.endings.append(ending := self._pursue(found))
+            if ending not in _DEAD_ENDS:
                 break
-        if ending is Stop.DIVERGED or (
-            ending is Ending.CYCLE and self.diverged and not self.candidates
-        ):
-            return unexamined(
-                self.game, (self.diverged or found)._replace(stop=Stop.DIVERGED), self.run.options
-            )
-        if self.last is None:
-            return replace(
-                unexamined(self.game, first, self.run.options),
-                ending=ending if ending in _LIMITS else Stop.STALLED,
-            )
-        found, certificate = self._least_regret() if ending is Ending.CYCLE else self.last
+        if ending is Ending.UNBOUNDED or self.last is None:
+            ending = first.stop if ending is Ending.STUCK and first.stop is Stop.STALLED else ending
+            return replace(unexamined(self.game, first, self.run.options), ending=ending)
+        if ending in _DEAD_ENDS:
+            return self._least_regret()
+        return self._outcome(*self.last, ending)
+
+    def _outcome(self, found: Descent, certificate: Certificate, ending: Ending | Stop) -> Outcome:
         outcome = self.judge.outcome(found, certificate)
         if outcome.kind is Kind.GLOBAL:
             ending = Ending.REACHED if outcome.variational else found.stop
         return replace(outcome, ending=ending)
 
     def _origins(self, first: Descent, persist: bool) -> Iterator[Descent]:
-        """The first point and, should best responses cycle from there, others."""
+        """The first point and, should it lead nowhere, others."""
         yield first
         game = self.game
         if not persist or game.size > 2000:
@@ -138,59 +162,85 @@ class _GlobalSearch:
             if game.size <= 50:
                 yield from newton_points(game, x, self.run, seed)
 
-    def _follow(self, found: Descent) -> Ending | Stop:
+    def _pursue(self, found: Descent) -> Ending | Stop:
         """Certify and escape from this point until that succeeds or leads nowhere new."""
         game, run = self.game, self.run
-        for _ in range(_MOST_ROUNDS if _descends(game) else _MOST_WANDERING):
+        ran_away = False  # whether a profit was seen to rise without end, but nothing was proved
+        for _ in range(_most_rounds(game)):
             if found.stop in _LIMITS:
                 return found.stop
             if found.stop is Stop.DIVERGED:
-                self.diverged = found
-                # Goods that raise each other's prices can run away from an equilibrium too.
-                slopes = game.price.incidence()
-                return Stop.DIVERGED if (slopes.row == slopes.col).all() else Ending.CYCLE
-            if violation(game, found.x, max(run.options.residual_tol, 1e-9)):
-                return Ending.CYCLE
+                far, found, ran_away = found.x, fenced(game, found, run), True
+                if proves_unbounded(game, found.x, far, run):
+                    return Ending.UNBOUNDED
+            if not feasible(game, found.x, run):
+                return Ending.STUCK
             place = _fingerprint(game, found.x)
             visits = self.visits[place] = self.visits.get(place, -1) + 1
-            if visits > 3:
-                return Ending.CYCLE
+            if visits > _MOST_VISITS:
+                break
             certificate = self.judge.certify(found, hasty=not visits)
-            self.last, movers = (found, certificate), certificate.movers
+            self.last = found, certificate
             if certificate.proved:
                 return Ending.REACHED
             if run.expired:
                 return Stop.TIME
-            if not movers.any():
+            if not certificate.movers.any():
                 return Ending.UNPROVED
             gain = certificate.by_firm(certificate.gain)
             gainers = (gain > certificate.threshold / 2).sum()
             run.say(f"{gainers} firm{'s' * int(gainers != 1)} can gain, up to {gain.max():.3g}")
-            if np.isinf(gain[game.conduct == 1]).any():
-                return Stop.DIVERGED
+            endless = np.isinf(certificate.gain)
+            if endless.any():
+                far = np.where(
+                    endless[certificate.parts.program.owner], certificate.better, found.x
+                )
+                if proves_unbounded(game, found.x, far, run):
+                    return Ending.UNBOUNDED
+                ran_away = True
             if not visits:
-                self.candidates = sorted(
-                    [*self.candidates, (gain.max(), found)], key=lambda c: c[0]
-                )[:8]
-            if visits > movers.sum() or (visits and movers.sum() == 1):
-                return Ending.CYCLE
-            # Back at a known point, another firm gets to move first.
-            x = (
-                move_one(found.x, certificate, movers.sum() - visits)
-                if visits
-                else move_many(game, found.x, certificate)
-            )
-            found = descend(game, complete(game, x), run, found.duals)
-        return Ending.CYCLE
-
-    def _least_regret(self) -> tuple[Descent, Certificate]:
-        assert self.last is not None
-        best, least = self.last, (np.inf, np.inf)
-        for at_least, found in self.candidates:
-            if at_least >= least[0] or self.run.expired:
+                self.candidates.append(_Candidate(gain.max(), found, len(self.endings)))
+            x = _next_move(game, found.x, certificate, visits)
+            if x is None:
                 break
-            certificate = self.judge.certify(found)
+            found = self._escape(x, found.duals)
+        else:
+            return Ending.ROUNDS
+        return Ending.RUNAWAY if ran_away else Ending.CYCLE
+
+    def _escape(self, x: Vector, duals: Vector) -> Descent:
+        """Where the deviation x leads: by the loop, unless that fails or leads back."""
+        game, run = self.game, self.run
+        found = follow(game, x, run, duals)
+        if found.stop in (*_LIMITS, Stop.DIVERGED):
+            return found
+        if feasible(game, found.x, run) and _fingerprint(game, found.x) not in self.visits:
+            return found
+        kept = insist(game, x, found, run)
+        return kept if kept and _fingerprint(game, kept.x) not in self.visits else found
+
+    def _least_regret(self) -> Outcome:
+        """The candidate with the least proved regret; where none is proved, the least gain."""
+        best, least = None, (np.inf, np.inf)
+        for candidate in sorted(self.candidates, key=lambda c: c.gain):
+            if best and (candidate.gain >= least[0] or self.run.expired):
+                break
+            certificate = self.judge.certify(candidate.found)
             score = certificate.regret.max(), certificate.by_firm(certificate.gain).max()
-            if score < least:
-                best, least = (found, certificate), score
-        return best
+            if not best or score < least:
+                best, least = (candidate.found, certificate, self.endings[candidate.origin]), score
+        assert best is not None
+        return replace(self._outcome(*best), least_regret=not self.run.expired)
+
+
+def _next_move(game: Game, x: Vector, certificate: Certificate, visits: int) -> Vector | None:
+    """The deviation to follow from a point that was met so often before, if one is left."""
+    finite = replace(certificate, gain=np.where(np.isinf(certificate.gain), 0.0, certificate.gain))
+    if finite.movers.any():  # their moves may put a limit on a profit that has none here
+        certificate = finite
+    movers = certificate.movers.sum()
+    if not visits:
+        return move_many(game, x, certificate)
+    if visits > movers or movers == 1:
+        return None
+    return move_one(x, certificate, movers - visits)  # another firm gets to move first

@@ -27,7 +27,14 @@ class Ending(enum.Enum):
     """Why a search ended, where that was not the loop's doing."""
 
     REACHED = "the target was reached"
-    CYCLE = "no equilibrium was found: best responses go round in a cycle, and there may be none"
+    UNBOUNDED = "a firm's profit grows without limit, whatever its rivals do"
+    CYCLE = "no equilibrium was found: the search went round in a cycle, and there may be none"
+    ROUNDS = "no equilibrium was found within the limit on rounds of best responses"
+    STUCK = "no equilibrium was found: the loop could not follow a deviation to a feasible point"
+    RUNAWAY = (
+        "no equilibrium was found: a profit kept rising as far as it was followed, "
+        "though perhaps not for every choice of the rivals"
+    )
     UNPROVED = "no firm was found to gain by deviating, but that could not be proved"
     WITHDRAWN = "the audit withdrew a claim"
 
@@ -56,6 +63,7 @@ class Outcome:
     history: tuple[Iteration, ...] = field(default=(), repr=False)
     subsolver: str | None = None
     searches: int = 0
+    least_regret: bool = False  # whether no other point that was examined has less
 
 
 def without_epigraph(outcome: Outcome, game: Game) -> Outcome:

@@ -32,7 +32,7 @@ class Stop(enum.Enum):
     SHORT_STEP = "the step became shorter than tol, which proves nothing"
     STALLED = "the loop made no more progress"
     INFEASIBLE = "no point satisfies all the constraints"
-    DIVERGED = "profit grows without limit"
+    DIVERGED = "the loop ran off towards no limit, or towards no sales, which proves nothing"
     ITERATIONS = "the iteration limit was reached"
     TIME = "the time limit was reached"
 

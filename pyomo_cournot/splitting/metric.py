@@ -19,6 +19,8 @@ from pyomo_cournot.splitting.prox import NoStepError, Prox
 
 _FLOOR = 1e-7  # the least curvature of the QP, as a share of an ordinary one
 _LARGEST_BLOCK = 200
+_STILL_STEEP = 0.7  # of the slope before a full step: if so much is left, the step was too short
+_MOST_DOUBLINGS = 8
 
 
 def metric(point: Point, prox: Prox, _: float | None) -> Iterator[tuple[Point, float | None]]:
@@ -40,6 +42,8 @@ def metric(point: Point, prox: Prox, _: float | None) -> Iterator[tuple[Point, f
         after, length = _backtrack(point, d, y, penalty)
         if length < 1 and point.game.rows.terms:
             after, length = _corrected(point, d, hessian, prox, penalty) or (after, length)
+        if length == 1 and point.game.price.terms and not len(y):
+            after = _extended(point, after)
         if length < 1:
             ordinary = float(d[: len(point.x)] ** 2 @ point.natural[: len(point.x)]) or np.inf
             damping += (1 / length - 1) * float(d @ hessian.dot(d, len(d))) / ordinary
@@ -88,6 +92,22 @@ def _backtrack(point: Point, d: Vector, y: Vector, penalty: Vector) -> tuple[Poi
         parabola = -slope * length / (2 * (rise - slope * length))
         length *= float(np.clip(np.nan_to_num(parabola, nan=0.5), 0.1, 0.5))
     raise NoStepError
+
+
+def _extended(point: Point, after: Point) -> Point:
+    """The full step, doubled while it keeps its slope.
+
+    The model leaves out a price's curvature, and so crawls where revenue is nearly level.
+    """
+    for _ in range(_MOST_DOUBLINGS):
+        d = after.z - point.z
+        if not after.gradient @ d < _STILL_STEEP * (point.gradient @ d) < 0:
+            break
+        further = after.step(d, after.y)
+        if not (after.rise_to(further)[0] < 0 and further.gradient @ (further.z - after.z) < 0):
+            break
+        after = further
+    return after
 
 
 def _corrected(

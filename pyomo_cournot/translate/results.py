@@ -121,9 +121,7 @@ def _notes(reading: Reading, outcome: Outcome) -> list[str]:
     elif outcome.violated is not None:
         notes.append(_violated(reading, *outcome.violated))
     elif outcome.ending is not Ending.REACHED:
-        least = " This is the point of least regret that was met." * (
-            outcome.ending is Ending.CYCLE
-        )
+        least = " This is the point of least regret among those examined." * outcome.least_regret
         notes.append(f"{outcome.ending.value[0].upper()}{outcome.ending.value[1:]}.{least}")
     unproved = (outcome.regret > outcome.threshold) & ~_gainers(outcome)
     if outcome.examined and unproved.any():

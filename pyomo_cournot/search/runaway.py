@@ -1,0 +1,74 @@
+"""What to make of a point that has run off: a ray that proves the game unbounded, or a way back."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Mask, Vector, scatter_max
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.proof.unbounded import Ray, has_no_limit
+from pyomo_cournot.search.starts import complete
+from pyomo_cournot.search.verdict import violation
+from pyomo_cournot.splitting.descent import Descent, descend, probe
+from pyomo_cournot.splitting.driver import Run, Stop
+
+_FENCES = (10.0, 1e6)  # times each variable's size: boxes in which a feasible point is sought
+_MINOR = 1e-6  # of a firm's largest move, or of a size: what counts as no move, or as no amount
+_MOST_TRIED = 5  # firms, and single variables of each, along which a proof is attempted
+
+
+def feasible(game: Game, x: Vector, run: Run) -> bool:
+    """Whether the search may stand on this point."""
+    return violation(game, x, run.options.residual_tol) is None
+
+
+def fenced(game: Game, far: Descent, run: Run) -> Descent:
+    """A feasible point of ordinary size, if one is found, on the way to where the loop diverged."""
+    origin, size = np.clip(0.0, game.lb, game.ub), game.scale.size[: game.size]
+    for fence in _FENCES:
+        reach = np.where(game.integer, np.ceil(fence * size), fence * size)
+        inner = replace(
+            game, lb=np.maximum(game.lb, origin - reach), ub=np.minimum(game.ub, origin + reach)
+        )
+        x = complete(inner, far.x)
+        if not feasible(game, x, run):
+            x = descend(inner, x, run.inner()).x
+        if feasible(game, x, run):
+            break
+    return probe(game, x, run)._replace(stop=Stop.DIVERGED)
+
+
+def proves_unbounded(game: Game, x: Vector, far: Vector, run: Run) -> bool:
+    """Whether the way from x to `far` shows that some firm's profit has no limit."""
+    if not feasible(game, x, run):
+        return False
+    return any(has_no_limit(game, x, ray) for ray in _rays(game, x, far) if not run.expired)
+
+
+def _rays(game: Game, x: Vector, far: Vector) -> Iterator[Ray]:
+    size = game.scale.size[: game.size]
+    move = np.nan_to_num(far - x)
+    move[np.isfinite(np.where(move > 0, game.ub, game.lb))] = 0.0
+    length = np.abs(move) / size
+    for firm, mine in _foremost(game, length):
+        major = mine & (length >= _MINOR * length[mine].max())
+        direction = move / np.abs(move[major]).max()
+        yield Ray(firm, direction * major, False)
+        if major.sum() > 1:
+            for j in np.argsort(-length * major)[: min(major.sum(), _MOST_TRIED)]:
+                yield Ray(firm, direction * (np.arange(game.size) == j), False)
+    vanishing = np.abs(far) < _MINOR * size
+    for firm, mine in _foremost(game, np.abs(x) * vanishing / size):
+        yield Ray(firm, x * (mine & vanishing), True)
+        yield Ray(firm, x * (mine & ~game.integer), True)
+
+
+def _foremost(game: Game, score: Vector) -> Iterator[tuple[int, Mask]]:
+    """The few firms whose variables have the highest positive scores, and their variables."""
+    best = scatter_max(game.owner, score, game.firms)
+    for firm in np.argsort(-best, kind="stable")[:_MOST_TRIED].tolist():
+        if best[firm] > 0:
+            yield firm, game.owner == firm
