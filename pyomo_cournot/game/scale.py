@@ -13,6 +13,7 @@ from pyomo_cournot.game.game import Game, Scale
 _WILD = 1e3  # times the price: a marginal cost which shows that a size is far too large
 _AMOUNTS = 10.0 ** np.arange(-12, 15.5, 0.5)  # tried as a typical size
 _VAST_AMOUNTS = 10.0 ** np.arange(16, 120)  # tried while trade still pays: very elastic demand
+_NEARLY = 0.99  # of the best score: as good as the best
 
 
 def cautious(size: Vector, value: Vector) -> Vector:
@@ -106,7 +107,7 @@ def _worthwhile(game: Game, low: Vector, high: Vector) -> Vector:
     volumes: list[Vector] = []
     scores: list[Vector] = []
     for amount in np.concatenate([_AMOUNTS, _VAST_AMOUNTS]):
-        if amount > _AMOUNTS[-1] and not max(scores[-2][0], 0.0) < scores[-1][0]:
+        if amount > _AMOUNTS[-1] and not max(scores[-2][0], 0.0) < _NEARLY * scores[-1][0]:
             break
         z = game.expand(np.clip(amount, lb, ub))
         volumes.append(np.abs(z[game.totals]))
@@ -115,8 +116,8 @@ def _worthwhile(game: Game, low: Vector, high: Vector) -> Vector:
             np.array([revenue - game.cost.value(z).sum() + idle, revenue]) * volumes[-1].sum()
         )
     for score in np.fmax(scores, -np.inf).T:  # where trade never pays, go by revenue
-        best = int(score.argmax())
-        if max(1.01 * score[0], 0.0) < score[best] < np.inf and best < len(score) - 1:
+        best = int((score >= _NEARLY * score.max()).argmax())  # the first, on a plateau
+        if max(score[0] / _NEARLY, 0.0) < score[best] < np.inf and best < len(score) - 1:
             return volumes[best]
     return np.abs(game.expand(np.clip(1.0, lb, ub))[game.totals])
 

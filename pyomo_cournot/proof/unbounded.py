@@ -18,8 +18,7 @@ import numpy as np
 from pyomo_cournot.algebra import intervals
 from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, marked
 from pyomo_cournot.algebra.function import Function
-from pyomo_cournot.algebra.growth import GROWTH, ZERO, Growth, Order, add, constant, mul
-from pyomo_cournot.algebra.growth import CONSTANT as BOUNDED
+from pyomo_cournot.algebra.growth import CONSTANT, GROWTH, ZERO, Growth, Order, add, constant, mul
 from pyomo_cournot.game.bounds import implied_box, linear_rows
 from pyomo_cournot.game.game import Game
 
@@ -57,7 +56,7 @@ def has_no_limit(game: Game, x: Vector, ray: Ray) -> bool:
     if not (_within_bounds(path) and _within_lines(path, rows) and _within_curves(path)):
         return False
     profit = _profit(path)
-    return profit is not None and profit.order > BOUNDED and profit.sign > 0
+    return profit is not None and profit.order > CONSTANT and profit.sign > 0
 
 
 def _listed(values: Vector) -> list[int]:

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, marked
+from pyomo_cournot.game.bounds import box
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.game.kinks import Kinks
+from pyomo_cournot.game.kinks import HAIR, Kinks
 from pyomo_cournot.game.point import Point
 from pyomo_cournot.game.scale import cautious
-from pyomo_cournot.splitting.driver import Run, Stop, iterate
+from pyomo_cournot.splitting.driver import UNIT_ELASTIC, Run, Stop, iterate, revenue_ratio
 from pyomo_cournot.splitting.pieces import Held, Junction
 from pyomo_cournot.splitting.prox import NoStepError
 
@@ -93,6 +94,8 @@ def _walk(
     for _ in range(_MOST_PIECES):
         before = point.x
         point, stop = settle(point)
+        if stop is Stop.CONVERGED and _revenue_jumps(game, point.z):
+            return Descent(point.x, held.duals(point), Stop.STALLED, 1.0, point)
         found = Descent(point.x, held.duals(point), stop, point.residual, point)
         if stop is not Stop.CONVERGED and not (stop is Stop.INFEASIBLE and good):
             return found
@@ -125,6 +128,16 @@ def _walk(
             return good._replace(x=junction.tidied(good.x))
         sides, point = following, _onto(junction, following, good.point)
     return found._replace(stop=Stop.STALLED)
+
+
+def _revenue_jumps(game: Game, z: Vector) -> bool:
+    """Whether the least sale in an empty market earns a lump sum, which may outweigh a fee."""
+    if not game.price.terms:
+        return False
+    low, high = (side[game.totals] for side in box(game, game.lb, game.ub))
+    empty = ~np.isfinite(game.prices(z)) & (low < high)
+    totals = np.where(empty, HAIR * game.scale.size[game.totals], z[game.totals])
+    return bool(empty.any() and not (revenue_ratio(game, totals) < 1 - UNIT_ELASTIC)[empty].all())
 
 
 def _onto(junction: Junction, sides: Vector, point: Point) -> Point:

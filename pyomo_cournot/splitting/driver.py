@@ -8,8 +8,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import marked
+from pyomo_cournot.algebra.arrays import Vector, marked
 from pyomo_cournot.game.bounds import implied_box
+from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.point import Point
 from pyomo_cournot.game.record import Iteration
 from pyomo_cournot.options import Options
@@ -23,6 +24,7 @@ _METHODS = {"metric": metric, "fixed_step": fixed_step, "line_search": line_sear
 _MOST_STEPS = {"metric": 500, "fixed_step": 2_000_000, "line_search": 2_000_000}
 _FEASIBLE = 1e-12  # sought with a few spare steps, since a jump may lie just past a constraint
 _FARTHEST = 1e13  # times a variable's typical size
+UNIT_ELASTIC = 5e-7  # how near 1 a revenue ratio is when revenue does not depend on sales
 
 
 class Stop(enum.Enum):
@@ -115,6 +117,11 @@ def _runs_away(point: Point) -> bool:
     return bool(far.any() and np.isinf(np.where(point.x > 0, game.ub, game.lb))[far].any())
 
 
+def revenue_ratio(game: Game, totals: Vector) -> Vector:
+    """By market, the factor by which its revenue changes when the totals are halved."""
+    return game.price.value(totals / 2) / np.abs(2 * game.price.value(totals))
+
+
 def _collapses(point: Point) -> bool:
     """Whether a total has all but vanished while selling less still pays: inelastic demand."""
     game, totals = point.game, point.z[point.game.totals]
@@ -122,7 +129,7 @@ def _collapses(point: Point) -> bool:
     if not tiny.any():
         return False
     tiny &= implied_box(game)[0][game.totals] <= 0
-    tiny &= game.price.value(totals / 2) > 2.000001 * np.abs(game.price.value(totals))
+    tiny &= revenue_ratio(game, totals) > 1 + UNIT_ELASTIC
     sold = game.sold
     content = (point.reduced[sold.col] * sold.value <= 0) & (point.x[sold.col] != 0)
     return bool((tiny & ~marked(sold.row[content], len(totals))).any())

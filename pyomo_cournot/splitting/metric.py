@@ -7,6 +7,7 @@ a curved price, unequal cross slopes) Newton's method on the active set finishes
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
@@ -19,8 +20,9 @@ from pyomo_cournot.splitting.prox import NoStepError, Prox
 
 _FLOOR = 1e-7  # the least curvature of the QP, as a share of an ordinary one
 _LARGEST_BLOCK = 200
-_STILL_STEEP = 0.7  # of the slope before a full step: if so much is left, the step was too short
+_STILL_STEEP = 0.5  # of the slope before a full step: if so much is left, the step was too short
 _MOST_DOUBLINGS = 8
+_STALLED_STEPS = 15  # without progress, after which a game with no potential may be circling
 
 
 def metric(point: Point, prox: Prox, _: float | None) -> Iterator[tuple[Point, float | None]]:
@@ -28,6 +30,7 @@ def metric(point: Point, prox: Prox, _: float | None) -> Iterator[tuple[Point, f
     damping = least_damping = 0.0
     penalty = least = _least_penalty(point)
     best, idle = np.inf, 0
+    trail: deque[Vector] = deque(maxlen=_STALLED_STEPS)
     while True:
         hessian = _model(point, damping)
         try:
@@ -53,11 +56,17 @@ def metric(point: Point, prox: Prox, _: float | None) -> Iterator[tuple[Point, f
         if after.residual > max(point.tol, 0.02 * point.residual) and after.residual < 0.5 + idle:
             after = _finish(after, penalty, min(best, after.residual), insist=idle >= 10)
         best, idle = (after.residual, 0) if after.residual < 0.9 * best else (best, idle + 1)
-        if idle % 15 == 14 and not point.game.has_potential:
-            # Without a potential, steps that each descend can still go round in circles.
+        trail.append(after.x)
+        if (idle + 1) % _STALLED_STEPS == 0 and not point.game.has_potential and _circles(trail):
             damping = least_damping = max(4 * least_damping, 0.25)
         point = after
         yield point, None
+
+
+def _circles(trail: deque[Vector]) -> bool:
+    """Whether a variable went mostly back and forth, as it can without a potential."""
+    steps = np.diff(np.array(trail), axis=0)
+    return bool((np.abs(steps.sum(0)) < np.abs(steps).sum(0) / 2).any())
 
 
 def _least_penalty(point: Point) -> Vector:

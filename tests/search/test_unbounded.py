@@ -126,7 +126,7 @@ def test_equilibria_does_not_deny_them_for_a_lone_seller_on_the_way():
 
 
 def test_a_loop_that_runs_off_without_a_proof_returns_a_feasible_point():
-    m = market([lambda q: 0 * q] * 3, lambda m, Q: 100 / (1 + Q) ** 2, bounds=(0, None))
+    m = duopoly_with(lambda m: 1e-200 * m.y[0] ** 2 - m.y[0])
     results = run(m, target="stationary")
     assert results.solver.termination_condition == pyo.TerminationCondition.feasible
     assert results.equilibrium.kind == "none"
