@@ -121,7 +121,7 @@ def _exp(u: Growth) -> Growth | None:
 
 
 def _log(u: Growth) -> Growth | None:
-    if u.sign > 0 and 0 < abs(u.order.power) < np.inf:
+    if u.sign > 0 and u.order.power not in (0, np.inf):
         power = np.float64(u.order.power)
         return Growth(Order(0, 1), *intervals.widen(power, power))
     return _continuous("log", u)

@@ -92,7 +92,8 @@ def test_costs_set_the_size_under_nearly_flat_demand(slope):
 def test_a_small_firm_beside_a_giant_is_not_taken_to_be_on_its_bound():
     m = market([lambda q: 2 * q, lambda q: 60 * q], lambda m, Q: 100 - 1e-8 * Q, bounds=FREE)
     place(m.q, [(98e8 - 100) / 2, 100])  # the small firm loses 9 on each unit
-    assert verify(m).kind == "none"
+    solve(m, target="stationary")
+    assert levels(m.q) == [pytest.approx(49e8), 0]
 
 
 def test_vanishing_revenue_is_not_stationary():

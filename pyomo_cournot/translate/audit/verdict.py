@@ -49,7 +49,7 @@ def audit_search(
     reading: Reading, outcome: Outcome, options: Options, merged: Merged | None = None
 ) -> Outcome:
     """`audit` for the outcome of a search, which may also be that the game is infeasible."""
-    if outcome.ending is Stop.DIVERGED:
+    if outcome.ending is Ending.UNBOUNDED:
         return outcome
     if outcome.ending is not Stop.INFEASIBLE:
         return audit(reading, outcome, options, merged)
