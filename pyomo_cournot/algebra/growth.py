@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from fractions import Fraction
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,9 +60,8 @@ def _at(u: Growth, order: Order) -> Interval:
         return u.low, u.high
     if u.order < order:
         return ZERO.low, ZERO.high
-    return np.float64(np.inf if u.sign > 0 else -np.inf), np.float64(
-        -np.inf if u.sign < 0 else np.inf
-    )
+    endless = np.float64(np.inf)
+    return (u.sign * endless,) * 2 if u.sign else (-endless, endless)
 
 
 def _exponential(sign: int) -> Growth | None:
@@ -88,6 +87,8 @@ def _mul(a: Growth, b: Growth) -> Growth | None:
 
 def _pow(u: Growth, exponent: Growth) -> Growth | None:
     e = exponent.low
+    if e != exponent.high or exponent.order not in (CONSTANT, ZERO.order):
+        return None
     if e == 0:
         return constant(1, 1)
     if u is ZERO:
@@ -139,7 +140,7 @@ def _either(a: Growth | None, b: Growth | None) -> Growth | None:
 def _choose(g: Growth | None, a: Growth | None, b: Growth | None) -> Growth | None:
     if g is ZERO or (g and g.sign):
         return b if g.sign < 0 else a
-    return _either(a, b) if g else None
+    return _either(a, b)
 
 
 def _growth(u: Any) -> Growth | None:
@@ -176,4 +177,10 @@ GROWTH: dict[str, Callable[..., Growth | None]] = {
     "max": _known(lambda a, b: _choose(add(a, mul(-1, b)), a, b)),
     "if": lambda *args: _choose(*map(_growth, args)),
     "line": lambda z, a, b: add(mul(a, z), b),
+}
+GROWTH |= {
+    **{"=" + name: GROWTH[name] for name in ("mul", "pow", "exp", "log", "sin", "cos", "tanh")},
+    "=sum": lambda *summands: reduce(add, summands),
+    "=div": lambda a, b: mul(a, GROWTH["pow"](b, -1.0)),
+    "=sqrt": lambda u: GROWTH["pow"](u, 0.5),
 }

@@ -81,7 +81,7 @@ class Kinks:
             return np.zeros(len(at), bool), np.zeros(len(at), bool)
         hair = HAIR * cautious(self.game.scale.size[g.index[0]], at)
         left, right = (g.shape.value.run([at + s * hair], g.params)[0] < 0 for s in (-1, 1))
-        # Only at a round number on a variable do we and Pyomo surely round the test alike.
+        # Elsewhere a sum, or a second spelling of the same threshold, may round the other way.
         exact = (at == 0) | ((at * 2**20 % 1 == 0) & (g.index[0] < self.game.size))
         return left | ~exact, right | ~exact
 

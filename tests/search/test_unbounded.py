@@ -44,7 +44,7 @@ def proved(m, direction, inwards=False):
         (lambda y: pyo.log(1 + y), True),
         (lambda y: pyo.exp(y) - y**9, True),
         (lambda y: y**0.01 + 5 * pyo.sin(y) - pyo.exp(-y), True),
-        (lambda y: pyo.Expr_if(IF=y > 4, THEN=abs(3 - y), ELSE=-(y**2)), True),
+        (lambda y: pyo.Expr_if(IF=y**2 / (1 + y) > 4, THEN=abs(3 - y), ELSE=-(y**2)), True),
         (lambda y: y / (1 + y), False),
         (lambda y: -((1 + y) ** -0.01), False),
         (lambda y: pyo.atan(y) + pyo.tanh(y), False),
