@@ -412,6 +412,13 @@ def test_rounding_at_a_roots_edge_and_overflow_are_no_evidence():
         assert sheet.enter(pyo.Expr_if(undefined >= 0, 1, 2), {}).undefined
 
 
+def test_dust_in_the_place_of_a_zero_is_no_violation():
+    m = market(2, 20)
+    m.size = pyo.Var(bounds=(0, 5))
+    m.limit = pyo.Constraint(expr=m.q[1] <= m.size)
+    assert claiming(m, [*outputs(m, 9, 1e-23), (m.size, 0)]).kind == "global"
+
+
 def test_idle_firms_under_a_binding_cap_on_many_raise_no_alarm():
     m = market(*np.linspace(1, 10, 300).tolist())
     m.cap = pyo.Constraint(expr=sum(0.1 * q for q in m.q.values()) <= 0.7)

@@ -16,6 +16,8 @@ from pyomo_cournot.translate.audit.sample import Merged, Sample
 from pyomo_cournot.translate.reading import Reading
 from pyomo_cournot.translate.variables import INFINITY
 
+_DUST = 1e-12  # of a point's largest value: what a linear solve may leave in the place of a zero
+
 
 @dataclass(eq=False, slots=True)
 class Choice:
@@ -86,6 +88,11 @@ def sides(low: float | None, high: float | None) -> tuple[float, float]:
     )
 
 
+def without_dust(x: Vector) -> Vector:
+    """x with zeros for its tiniest values, which would else be all the terms of a constraint."""
+    return np.where(np.abs(x) <= _DUST * np.abs(x).max(initial=0.0), 0.0, x)
+
+
 class Books:
     """The sampled part of a model at the point x. A condition may be off by `slack` of its size."""
 
@@ -98,6 +105,7 @@ class Books:
         merged: Merged | None = None,
     ) -> None:
         self._reading, self._merged, self.slack = reading, merged, slack
+        self._x, self._sample = x, sample
         block, self._totals = reading.block, reading.survey.totals
         overlay = dict(zip(map(id, reading.variables), x.tolist(), strict=False))
         self.sheet = sheet = Sheet(overlay, slack)
@@ -128,6 +136,10 @@ class Books:
         turnover = [abs(price.value * total.value) for price, total in pairs]
         # A firm's sales are lost in the rounding of the total, and so is what they earn.
         self.resolution = ROUNDING * sum(filter(math.isfinite, turnover))
+
+    def without_dust(self) -> Books:
+        """The same books, at the point without its dust."""
+        return Books(self._reading, without_dust(self._x), self._sample, self.slack, self._merged)
 
     def condition(self, constraint: Any) -> Condition:
         """A Pyomo constraint, on the totals as they are."""

@@ -6,8 +6,17 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from pyomo_cournot.algebra.arrays import Vector
-from pyomo_cournot.translate.audit.books import Account, Books, Choice, Condition, sides
+from pyomo_cournot.translate.audit.books import (
+    Account,
+    Books,
+    Choice,
+    Condition,
+    sides,
+    without_dust,
+)
 from pyomo_cournot.translate.audit.operations import Cell
 from pyomo_cournot.translate.audit.sample import FIRMS, some
 from pyomo_cournot.translate.audit.trials import Trial, Trials
@@ -89,9 +98,9 @@ def mismatches(reading: Reading, books: Books, reported: Reported) -> Iterator[s
     for variable in (reading.fixed[k] for k in some(len(reading.fixed), _FIXED)):
         if _misplaced(variable, float(variable.value), _FIXED_SLACK, 1.0):
             yield f"{variable.name} is fixed outside its bounds or domain"
-    for condition in books.conditions + _clearing(reading, books):
-        if condition.fails(condition.low, condition.high):
-            yield _breach(condition)
+    if broken := _broken(reading, books):
+        still = {id(condition.component) for condition in _broken(reading, books.without_dust())}
+        yield from (_breach(c) for c in broken if id(c.component) in still)
     for t, (total, price) in enumerate(zip(books.totals, books.prices, strict=True)):
         for what, cell, figure in (
             ("total", total, reported.totals[t]),
@@ -109,12 +118,12 @@ def mismatches(reading: Reading, books: Books, reported: Reported) -> Iterator[s
             yield f"{whose} is {account.profit.value:.10g}, not {figure:.10g}"
 
 
-def _clearing(reading: Reading, books: Books) -> list[Condition]:
-    """In a small game, the block's own constraints, which a transformation may have changed."""
-    clearing = reading.block.component("clearing")
-    if clearing is None or len(reading.firms) > FIRMS:
-        return []
-    return [books.condition(entry) for entry in clearing.values() if entry.active]
+def _broken(reading: Reading, books: Books) -> list[Condition]:
+    """In a small game `clearing` counts too, since a transformation may have changed it."""
+    conditions, clearing = list(books.conditions), reading.block.component("clearing")
+    if clearing is not None and len(reading.firms) <= FIRMS:
+        conditions += [books.condition(entry) for entry in clearing.values() if entry.active]
+    return [c for c in conditions if c.fails(c.low, c.high)]
 
 
 def false_deviation(
@@ -132,8 +141,11 @@ def false_deviation(
         (min(c.low, c.start) - c.tolerance(c.low), max(c.high, c.start) + c.tolerance(c.high))
         for c in conditions
     ]
+    swept = without_dust(np.array(list(move.values()))).tolist()
+    books.sheet.move(dict(zip(move, swept, strict=True)), measured=True)
+    suspects = [pair for pair in zip(conditions, limits, strict=True) if pair[0].fails(*pair[1])]
     books.sheet.move(move, measured=True)
-    broken = [_breach(c) for c, (lo, hi) in zip(conditions, limits, strict=True) if c.fails(lo, hi)]
+    broken = [_breach(condition) for condition, limit in suspects if condition.fails(*limit)]
     undefined = account.profit.undefined
     books.sheet.restore()
     if broken:

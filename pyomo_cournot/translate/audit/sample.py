@@ -37,9 +37,9 @@ class Sample(NamedTuple):
     rows: list[int]
 
 
-def some(count: int, most: int) -> list[int]:
+def some(count: int, most: int, seed: int = 0) -> list[int]:
     """At most so many of the numbers below `count`: always the same ones."""
-    return list(range(count)) if count <= most else random.Random(0).sample(range(count), most)
+    return list(range(count)) if count <= most else random.Random(seed).sample(range(count), most)
 
 
 def everything(reading: Reading) -> Sample:

@@ -12,8 +12,9 @@ from pyomo_cournot.translate.audit.evaluation import Move
 from pyomo_cournot.translate.audit.operations import Cell
 from pyomo_cournot.translate.audit.sample import some
 
-_CHOICES = 6  # variables of one firm that are moved; it bounds the number of trials
-_SWITCHES = 6  # jumps and kinks that are tried along one variable, for the same reason
+_CHOICES = 16  # variables that are moved, shared out among the audited firms; it bounds the trials
+_LEAST_CHOICES = 3  # for each firm all the same: an output, its plant and its switch
+_SWITCHES = 6  # jumps and kinks that are tried along one variable; it bounds them too
 _FOLLOWERS = 3  # variables that may follow a move, to mend the conditions that it breaks
 _CANDIDATES = 3  # variables that are tried as each follower
 _STEPS = (1e-2, 1e-5)  # shares of a variable's length: one for a curve, one for a slope
@@ -44,7 +45,8 @@ class Trials:
         self._by_cell = {choice.cell: choice for choice in account.choices}
         self._touched: dict[tuple[Cell, ...], list[Condition]] = {}
         self._followers: dict[Condition, list[Choice]] = {}
-        self.choices = [account.choices[k] for k in some(len(account.choices), _CHOICES)]
+        most = max(_CHOICES // len(books.accounts), _LEAST_CHOICES)
+        self.choices = [account.choices[k] for k in some(len(account.choices), most, account.firm)]
 
     def profitable(self) -> list[Trial]:
         """The trials that gain something, best first."""
@@ -105,7 +107,9 @@ class Trials:
         reach = max(length, self._typical)
         ends = max(low, start - _FAR * reach), min(high, start + _FAR * reach)
         room = [self._room(choice, end) for end in ends]
-        for edge in (*self._jumps(choice, ends), *(r for r in room if r not in (*ends, start))):
+        for edge in (r for r in room if r not in (*ends, start)):
+            values += [edge, edge - _PAST * (edge - start)]
+        for edge in self._jumps(choice, ends):
             past = _PAST * max(abs(edge), length)
             values += [edge, edge - past, edge + past]
             values += [math.nextafter(edge, -math.inf), math.nextafter(edge, math.inf)]
