@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Indices, Vector, scatter, spans
 from pyomo_cournot.algebra.function import Terms
-from pyomo_cournot.algebra.intervals import ROUNDING, Interval
+from pyomo_cournot.algebra.intervals import HUGE, ROUNDING, Interval, mul
 
 
 @dataclass(frozen=True)
@@ -74,12 +74,9 @@ class Curves:
                 span = a[box], b[box]
             weight = terms.weight[term]
             outputs = getattr(terms.shape, plan).enclose([span], terms.params.take(term, 1))
-            for total, (low, high) in zip(sums, outputs, strict=False):
-                p, q = weight * low, weight * high
-                low, high = (
-                    np.minimum(np.minimum(p, q), 1e300),
-                    np.maximum(np.maximum(p, q), -1e300),
-                )
+            for total, output in zip(sums, outputs, strict=False):
+                low, high = mul(weight, output)
+                low, high = np.minimum(low, HUGE), np.maximum(high, -HUGE)
                 low, high = low - self._rounding * np.abs(low), high + self._rounding * np.abs(high)
                 total[0] += low if box is None else scatter(box, low, len(curve))
                 total[1] += high if box is None else scatter(box, high, len(curve))
@@ -100,7 +97,7 @@ class Curves:
         ends = [end - self.anchor[curve] for end in (a, b)]
         at = np.array([*ends, np.clip(np.where(bend > 0, -slope / bend, 0.0), *ends)])
         turn = np.where(bend == 0, 0.0, bend * at)
-        error = error + self._rounding * (np.abs(slope) + np.minimum(np.abs(turn), 1e300))
+        error = error + self._rounding * (np.abs(slope) + np.minimum(np.abs(turn), HUGE))
         rate = slope + turn / 2 - error * np.sign(at)
         low = np.where(rate == 0, 0.0, rate * at).min(0)
         sums = [[low, low.copy()], [(slope + turn - error).min(0), (slope + turn + error).max(0)]]

@@ -9,22 +9,29 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Indices, Vector
 from pyomo_cournot.algebra.function import Function, Terms
-from pyomo_cournot.algebra.intervals import ROUNDING, Interval, mul
+from pyomo_cournot.algebra.intervals import EPSILON, HUGE, Interval, mul
 from pyomo_cournot.algebra.shape import Plan
+from pyomo_cournot.algebra.sums import off_grid, order_error
 
 
 class _Sums:
-    """Sums of intervals, each in a row of its own, with their rounding covered."""
+    """Sums of intervals, each in a row of its own."""
 
     def __init__(self, rows: int, boxes: int) -> None:
-        self.sides = np.zeros((2, rows, boxes))
+        self._sides = np.zeros((2, 2, rows, boxes))  # by side: the sum, and that of magnitudes
+        self._count = np.zeros((rows, 1))
 
     def add(self, row: Indices, summand: Interval) -> None:
-        for total, side, sign in zip(self.sides, summand, (-1, 1), strict=True):
-            side = sign * np.maximum(sign * side, -1e300)
-            side = side + sign * 4 * ROUNDING * np.abs(side)
-            for k, i in enumerate(row.tolist()):
-                total[i] += side[k]
+        sides = np.minimum(summand[0], HUGE), np.maximum(summand[1], -HUGE)
+        stacked = np.array([[side, np.abs(side)] for side in sides])
+        for k, i in enumerate(row.tolist()):
+            self._sides[:, :, i] += stacked[:, :, k]
+            self._count[i] += 1
+
+    def bounds(self) -> Interval:
+        """Adding n numbers errs by less than n EPSILON times the sum of their magnitudes."""
+        total, error = self._sides[:, 0], self._count * EPSILON * self._sides[:, 1]
+        return total[0] - error[0], total[1] + error[1]
 
 
 def _outputs(terms: Terms, plan: Plan, low: Vector, high: Vector) -> list[Interval]:
@@ -34,23 +41,33 @@ def _outputs(terms: Terms, plan: Plan, low: Vector, high: Vector) -> list[Interv
 
 
 def affine(matrix: Entries, constant: Vector, low: Vector, high: Vector) -> Interval:
-    """Bounds on constant + matrix z, as floating point computes it, so that a zero stays zero."""
-    sides = np.zeros((2, len(constant), low.shape[1])) + constant[:, None]
+    """Bounds on constant + matrix z as floating point computes it, in any order of addition.
+
+    Rounding is monotone, so the extremes are at the corners, and a zero stays zero.
+    """
+    summands: list[list[Vector]] = [[np.full((2, low.shape[1]), c)] for c in constant.tolist()]
     for i, j, value in zip(*(part.tolist() for part in matrix), strict=True):
         if value:
-            sides[0, i] += value * (low if value > 0 else high)[j]
-            sides[1, i] += value * (high if value > 0 else low)[j]
+            summands[i].append(value * np.array([low[j], high[j]][:: 1 if value > 0 else -1]))
+    sides = np.zeros((2, len(constant), low.shape[1]))
+    for i, listed in enumerate(summands):
+        row = np.array(listed)
+        sides[:, i] = row.sum(0)
+        if len(row) - (constant[i] == 0) > 2:
+            error = order_error((row != 0).sum(0), np.abs(row).sum(0), off_grid(row).any(0))
+            sides[:, i] += error * [[-1], [1]]
     return sides[0], sides[1]
 
 
 def values(function: Function, low: Vector, high: Vector) -> Interval:
     """Bounds on each row."""
     sums, a = _Sums(len(function), low.shape[1]), function.linear
-    sums.sides += function.constant[:, None]
+    constant = function.constant[:, None]
+    sums.add(np.arange(len(function)), (constant, constant))
     sums.add(a.row, mul(a.value[:, None], (low[a.col], high[a.col])))
     for terms in function.terms:
         sums.add(terms.row, _outputs(terms, terms.shape.value, low, high)[0])
-    return sums.sides[0], sums.sides[1]
+    return sums.bounds()
 
 
 def slopes(function: Function, low: Vector, high: Vector) -> Interval:
@@ -62,7 +79,7 @@ def slopes(function: Function, low: Vector, high: Vector) -> Interval:
             terms.index, _outputs(terms, terms.shape.gradient, low, high), strict=True
         ):
             sums.add(index, slope)
-    return sums.sides[0], sums.sides[1]
+    return sums.bounds()
 
 
 def curvatures(function: Function, low: Vector, high: Vector) -> Interval:
@@ -76,5 +93,5 @@ def curvatures(function: Function, low: Vector, high: Vector) -> Interval:
             sums.add(terms.index[i] * width + terms.index[j], bend)
             if i != j:
                 sums.add(terms.index[j] * width + terms.index[i], bend)
-    least, most = sums.sides.reshape(2, width, width, boxes)
-    return least, most
+    least, most = sums.bounds()
+    return least.reshape(width, width, boxes), most.reshape(width, width, boxes)

@@ -221,6 +221,12 @@ class Function:
             linear = linear.where(row >= 0)
         return Function(constant, linear, tuple(t for t in groups if len(t.row)))
 
+    def scaled(self, factor: float) -> Function:
+        """The function times a number."""
+        linear = self.linear.having(factor * self.linear.value)
+        groups = tuple(replace(terms, weight=factor * terms.weight) for terms in self.terms)
+        return Function(factor * self.constant, linear, groups)
+
     def take(self, rows: Mask) -> Function:
         """Only the selected rows."""
         place = np.where(rows, np.cumsum(rows) - 1, -1)

@@ -20,6 +20,7 @@ Interval = tuple[Any, Any]
 EPSILON = 2.0**-52  # one unit in the last place, at most, as a share of the number
 ROUNDING = 8 * EPSILON  # covers any one operation; NumPy's functions are good to four units
 TINY = 2.0**-1022  # below this, floats have no relative accuracy, and end in a false zero
+HUGE = 1e300  # lower bounds are cut to this before they are summed, so that no sum overflows
 _LARGEST = 1e308
 
 

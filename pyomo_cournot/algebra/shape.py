@@ -109,34 +109,39 @@ class Shape:
         return Plan(tape, image[-1:])
 
     @cached_property
-    def _derivatives(self) -> tuple[Tape, list[int], dict[tuple[int, int], int]]:
+    def _first(self) -> tuple[Tape, list[int]]:
         tape = Tape(self.nodes)
         (first,) = tape.gradients([len(self.nodes) - 1])
-        slopes = [first.get(k, tape.number(0)) for k in range(self.arity)]
-        rows = enumerate(tape.gradients(slopes))
-        return tape, slopes, {(i, j): node for i, row in rows for j, node in row.items() if i <= j}
+        return tape, [first.get(k, tape.number(0)) for k in range(self.arity)]
+
+    @cached_property
+    def _second(self) -> tuple[Tape, dict[tuple[int, int], int]]:
+        """On a tape of its own, since threads share shapes."""
+        tape = Tape(self._first[0].nodes)
+        rows = enumerate(tape.gradients(self._first[1]))
+        return tape, {(i, j): node for i, row in rows for j, node in row.items() if i <= j}
 
     @cached_property
     def gradient(self) -> Plan:
         """The derivative by each coordinate."""
-        tape, slopes, _ = self._derivatives
+        tape, slopes = self._first
         return Plan(tape, slopes)
 
     @cached_property
     def tangent(self) -> Plan:
         """The value, and then the derivative by each coordinate."""
-        tape, slopes, _ = self._derivatives
+        tape, slopes = self._first
         return Plan(tape, [len(self.nodes) - 1, *slopes])
 
     @cached_property
     def pairs(self) -> list[tuple[int, int]]:
         """The (i, j), i <= j, whose second derivative is not zero by its form."""
-        return list(self._derivatives[2])
+        return list(self._second[1])
 
     @cached_property
     def hessian(self) -> Plan:
         """The second derivative for each of `pairs`."""
-        tape, _, second = self._derivatives
+        tape, second = self._second
         return Plan(tape, list(second.values()))
 
     @cached_property

@@ -12,9 +12,9 @@ from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, scatter
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.game.scale import violations
 from pyomo_cournot.options import Options
 from pyomo_cournot.proof.best_response import best_responses
+from pyomo_cournot.proof.feasibility import violations
 from pyomo_cournot.search.solve import solve_game
 from pyomo_cournot.search.verdict import Ending
 from pyomo_cournot.subsolvers import scip

@@ -10,7 +10,7 @@ from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.api import VERIFY_TOL
 from pyomo_cournot.errors import CournotError, shorten, suggest
 from pyomo_cournot.game.equilibrium import SparseSales
-from pyomo_cournot.search.verdict import violation
+from pyomo_cournot.proof.feasibility import violation
 from pyomo_cournot.tables import Page
 from pyomo_cournot.translate.reading import Reading
 

@@ -20,13 +20,14 @@ from pyomo_cournot.analysis.surplus import independent, strict_prices, welfare_g
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.game.scale import stakes
-from pyomo_cournot.proof.best_response import potential_problem
-from pyomo_cournot.proof.certificate import Certifier
-from pyomo_cournot.proof.lagrangian import relax
+from pyomo_cournot.proof.certifier import Certifier
+from pyomo_cournot.proof.feasibility import violation
+from pyomo_cournot.proof.lagrangian import Accuracy, relax
+from pyomo_cournot.proof.potential import potential_problem
+from pyomo_cournot.proof.tolerances import stakes
 from pyomo_cournot.search.scan import scan
 from pyomo_cournot.search.starts import complete, default_start
-from pyomo_cournot.search.verdict import violation
+from pyomo_cournot.search.verdict import means
 from pyomo_cournot.splitting.descent import descend
 from pyomo_cournot.splitting.driver import Run, Stop
 
@@ -100,9 +101,9 @@ class _Planner:
         parts = potential_problem(game, x)
         if game.size > _LARGEST_SEARCH:
             each = np.full(game.width, 0.1 * tolerance / game.width)
-            y, tol = self.duals[parts.source], run.options.tol
-            return float(relax(parts.program, x, y, each, tol, run.deadline).bound[0]), None
-        found = Certifier(game, run).certify(parts, x, np.array([tolerance]), self.duals)
+            y, accuracy = self.duals[parts.source], Accuracy(each, run.options.tol, run.deadline)
+            return float(relax(parts.program, x, y, accuracy).bound[0]), None
+        found = Certifier(game, means(run)).certify(parts, x, np.array([tolerance]), self.duals)
         if found.gain[0] == np.inf and not self.game.price.terms:
             self.gain = np.inf
         return float(found.regret[0]), found.better if found.movers.any() else None

@@ -1,4 +1,8 @@
-"""What a game's linear constraints say about the range of each coordinate."""
+"""What a game's linear constraints say about the range of each coordinate.
+
+`box` and `implied_box` err outwards: they hold every point that satisfies the constraints, whether
+these are evaluated exactly or in floating point.
+"""
 
 from __future__ import annotations
 
@@ -7,8 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, marked, scatter
-from pyomo_cournot.algebra.intervals import ROUNDING
+from pyomo_cournot.algebra.intervals import EPSILON
+from pyomo_cournot.algebra.sums import Summands, is_round, order_error_by_row
 from pyomo_cournot.game.game import Game
+
+WHOLE = 1e-9  # an integer may miss a bound by this much, so that 3 satisfies 0.1 n <= 0.3
+CANCELLING = 1e3  # terms that cancel by more than this are taken to be added up first
 
 
 class Limits(NamedTuple):
@@ -51,63 +59,100 @@ def whole(game: Game, lb: Vector, ub: Vector) -> tuple[Vector, Vector]:
     if not game.integer.any():
         return lb, ub
     return (
-        np.where(game.integer, np.ceil(lb - 1e-9) + 0.0, lb),
-        np.where(game.integer, np.floor(ub + 1e-9), ub),
+        np.where(game.integer, np.ceil(lb - WHOLE) + 0.0, lb),
+        np.where(game.integer, np.floor(ub + WHOLE), ub),
     )
 
 
 def box(game: Game, lb: Vector, ub: Vector) -> tuple[Vector, Vector]:
     """The range of every coordinate while the variables stay between `lb` and `ub`."""
-    w, count = game.links.linear, len(game.links)
-    if not count:
+    w, constant = game.links.linear, game.links.constant
+    if not len(constant):
         return lb, ub
-    least, most = _extremes(w, lb, ub)
-    return (
-        np.concatenate([lb, game.links.constant + scatter(w.row, least, count)]),
-        np.concatenate([ub, game.links.constant + scatter(w.row, most, count)]),
-    )
+    ends = []
+    for own, summands, outwards in zip((lb, ub), _extremes(w, lb, ub), (-1, 1), strict=True):
+        error = order_error_by_row(w.row, summands, constant)
+        links = constant + scatter(w.row, summands, len(constant)) + outwards * error
+        ends.append(np.concatenate([own, links]))
+    return ends[0], ends[1]
 
 
 def implied_box(game: Game, rounds: int = 8) -> tuple[Vector, Vector]:
     """The range of every coordinate, narrowed by propagation through the linear constraints."""
     low, high = box(game, game.lb, game.ub)
     a, count = game.rows.linear, len(game.rows)
-    a = a.where(linear_rows(game)[a.row])
+    a = a.where(linear_rows(game)[a.row] & (a.value != 0))
     if not len(a.row):
         return low, high
     links = np.arange(len(game.links))
     itself = Entries(links, game.size + links, -np.ones(len(links)))
-    a = Entries.join([a, game.links.linear.moved(count), itself.moved(count)])
-    row_low = np.concatenate([game.row_low - game.rows.constant, -game.links.constant])
-    row_high = np.concatenate([game.row_high - game.rows.constant, -game.links.constant])
+    rows = LinearRows(
+        Entries.join([a, game.links.linear.moved(count), itself.moved(count)]),
+        np.concatenate([game.rows.constant, game.links.constant]),
+        np.concatenate([game.rows.folded(), game.links.folded()]),
+        np.concatenate([game.row_low, np.zeros(len(links))]),
+        np.concatenate([game.row_high, np.zeros(len(links))]),
+    )
     low, high = low.copy(), high.copy()
     for _ in range(rounds):
-        least, most = _extremes(a, low, high)
-        top = _room(a, row_high, least) / a.value
-        bottom = -_room(a, -row_low, -most) / a.value
+        least, most = rows.limits(low, high)
         before = low.copy(), high.copy()
-        np.maximum.at(low, a.col, np.where(a.value > 0, bottom, top) + 0.0)
-        np.minimum.at(high, a.col, np.where(a.value > 0, top, bottom) + 0.0)
+        np.fmax.at(low, rows.matrix.col, least)
+        np.fmin.at(high, rows.matrix.col, most)
         low[: game.size], high[: game.size] = whole(game, low[: game.size], high[: game.size])
-        crossed = low > high  # by rounding, or in a game that will be found infeasible
+        crossed = low > high  # in a game that is infeasible, or feasible only within tolerance
         low[crossed], high[crossed] = before[0][crossed], before[1][crossed]
         if (low == before[0]).all() and (high == before[1]).all():
             break
     return low, high
 
 
+class LinearRows(NamedTuple):
+    """The constraints low <= constant + matrix z <= high."""
+
+    matrix: Entries
+    constant: Vector
+    folded: Vector  # the magnitudes of the numbers that make up the constant
+    low: Vector
+    high: Vector
+
+    def limits(self, low: Vector, high: Vector) -> tuple[Vector, Vector]:
+        """By entry, the range that its row leaves its coordinate while the rest are in a box."""
+        a = self.matrix
+        least, most = _extremes(a, low, high)
+        top = self._room(self.high, self.constant, least) / a.value
+        bottom = -self._room(-self.low, -self.constant, -most) / a.value
+        rising = a.value > 0
+        return np.where(rising, bottom, top) + 0.0, np.where(rising, top, bottom) + 0.0
+
+    def _room(self, side: Vector, constant: Vector, least: Vector) -> Vector:
+        """By entry: an upper bound on side - constant - (the least that the other entries add).
+
+        The difference is taken without cancellation, and two errors are added. A number that is
+        not round may be a rounded one. And floating point can misjudge a row of n summands by
+        n EPSILON times their magnitudes, which counts up to CANCELLING times the room: a big M
+        that is switched off leaves no more room than was written. Neither error arises in
+        z <= side, or in z + one number <= 0.
+        """
+        entries, rows = len(least), np.arange(len(side))
+        row = np.concatenate([self.matrix.row, rows, rows])
+        numbers = np.concatenate([-least, side, -constant])
+        endless = np.isinf(numbers)
+        numbers[endless] = 0.0
+        sizes = np.concatenate([np.abs(numbers[: -len(rows)]), self.folded])
+
+        def of_the_others(values: Vector) -> Vector:
+            return Summands(row, values, len(rows)).others()[:entries]
+
+        room, count = of_the_others(numbers), of_the_others((sizes != 0) * 1.0)
+        size = np.minimum(of_the_others(sizes), CANCELLING * np.abs(room))
+        error = of_the_others(sizes * ~is_round(numbers)) + 2 * (count + 2) * size
+        one_number = (count <= 1) & (self.folded == np.abs(constant))[self.matrix.row]
+        error[one_number & (np.abs(self.matrix.value) == 1)] = 0.0
+        return np.where(of_the_others(endless * 1.0) > 0, np.inf, room + EPSILON * error)
+
+
 def _extremes(a: Entries, low: Vector, high: Vector) -> tuple[Vector, Vector]:
+    """By entry, the least and the most that it adds to its row."""
     ends = a.value * low[a.col], a.value * high[a.col]
     return np.minimum(*ends), np.maximum(*ends)
-
-
-def _room(a: Entries, limit: Vector, least: Vector) -> Vector:
-    """By entry: the most that it can add to its row when the row's other entries add `least`."""
-    endless = np.isinf(least)
-    finite = np.where(endless, 0.0, least)
-    count = len(limit)
-    others = scatter(a.row, finite, count)[a.row] - finite
-    alone = scatter(a.row, (least != 0) * 1.0, count)[a.row] - (least != 0) == 0
-    error = np.where(alone, 0.0, ROUNDING * scatter(a.row, np.abs(finite), count)[a.row])
-    open_ = scatter(a.row, endless * 1.0, count)[a.row] - endless > 0
-    return np.where(open_, np.inf, limit[a.row] - others + error)

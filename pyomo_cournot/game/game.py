@@ -46,6 +46,14 @@ class Pairs:
 _NO_PAIRS = Pairs(NO_INDICES, NO_INDICES, NO_INDICES, np.zeros(0), np.zeros(0))
 
 
+class Effects(NamedTuple):
+    """The ways in which a firm's sales in one market move the price that it gets in another."""
+
+    entry: Indices  # which (priced market, moving market) of those asked for
+    priced: Indices  # the firm's pair in the market whose price moves
+    moving: Indices  # its pair in the market whose total moves it
+
+
 class Scale(NamedTuple):
     """The units in which a game's numbers are of ordinary size."""
 
@@ -140,17 +148,17 @@ class Game:
         """The profit of each firm."""
         return scatter(self.pairs.firm, self.revenue(z), self.firms) - self.cost.value(z)
 
-    def together(self, market: Indices, other: Indices) -> tuple[Indices, Indices, Indices]:
-        """All (k, p, q) such that one firm is pair p in market[k] and pair q in other[k]."""
+    def together(self, market: Indices, other: Indices) -> Effects:
+        """The firms that sell both in market[k] and in other[k], for every k."""
         pairs = self.pairs
         k, p = matches(market, pairs.market)
         if (market == other).all():
-            return k, p, p
+            return Effects(k, p, p)
         key = pairs.firm * len(self.price) + pairs.market
         wanted = pairs.firm[p] * len(self.price) + other[k]
         q = np.minimum(np.searchsorted(key, wanted), len(key) - 1)
         found = key[q] == wanted
-        return k[found], p[found], q[found]
+        return Effects(k[found], p[found], q[found])
 
     @cached_property
     def _influence(self) -> tuple[Indices, Indices, Indices]:
@@ -232,6 +240,10 @@ class Game:
         turnover = np.fmax(turnover + np.abs(self.cost.value(z)), 1.0)
         share = np.minimum(turnover / self.scale.money, 1.0)
         return np.where(known, level, 1e-3 * typical * share[self.owner])
+
+    def without_markets(self) -> Game:
+        """The firms' variables, costs and constraints alone."""
+        return replace(self, price=Function(np.zeros(0)), pairs=_NO_PAIRS)
 
     def with_rows(self, keep: Mask) -> Game:
         """The game with only these constraints."""

@@ -153,21 +153,6 @@ def _by_cost(game: Game, size: Vector, low: Vector, high: Vector, money: float) 
     return np.where(size == 1e-12, 0.0, size)  # an infinite slope says nothing
 
 
-def stakes(game: Game, z: Vector) -> Vector:
-    """By firm, the money that `regret_tol` is a share of.
-
-    It is the larger of the firm's revenue and the mean revenue of the firms that sell. Where
-    nobody earns anything, it is a thousandth of the game's typical revenue.
-    """
-    earned = np.nan_to_num(np.abs(game.revenue(z)), posinf=0.0)
-    revenue = scatter(game.pairs.firm, earned, game.firms)
-    sells = scatter(game.pairs.firm, np.abs(game.sales(z)), game.firms) > 0
-    mean = revenue[sells].mean() if sells.any() else 0.0
-    if mean <= 1e-9 * game.scale.money:
-        mean = 1e-3 * game.scale.money
-    return np.maximum(revenue, mean)
-
-
 def row_sizes(game: Game, z: Vector, jacobian: Entries) -> Vector:
     """By constraint, a generous magnitude by which to steer.
 
@@ -205,11 +190,3 @@ def excesses(game: Game, z: Vector, values: Vector) -> Vector:
     summands = scatter(a.row, np.abs(a.value * z[a.col]), len(values)) + np.abs(game.rows.constant)
     noise = 4e-16 * (summands + np.nan_to_num(np.abs(values), posinf=0.0))
     return np.maximum(np.maximum(game.row_low - values, values - game.row_high) - noise, 0.0)
-
-
-def violations(game: Game, z: Vector) -> Vector:
-    """By constraint, how far it is violated, relative to its size."""
-    if not len(game.rows):
-        return np.zeros(0)
-    excess = excesses(game, z, game.rows.value(z))
-    return np.nan_to_num(excess / row_sizes(game, z, game.rows.jacobian(z)), nan=np.inf)

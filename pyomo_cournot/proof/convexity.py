@@ -15,15 +15,20 @@ from pyomo_cournot.algebra.arrays import (
     Vector,
     components,
     marked,
+    renumber,
     scatter,
 )
 from pyomo_cournot.algebra.atoms import convex_by_form
 from pyomo_cournot.algebra.function import Function, Terms
+from pyomo_cournot.algebra.intervals import ROUNDING
 from pyomo_cournot.game.bounds import linear_rows
 from pyomo_cournot.game.game import Game
+from pyomo_cournot.proof.tolerances import EQUATION, LEAST_EIGENVALUE
 from pyomo_cournot.subsolvers.qp import with_links
 
 _LARGEST_BLOCK = 1500  # coordinates in a dense test
+_STIFFEST = 1e30  # a scaled curvature is cut to this, so that a convex kink's can be added up
+_BALANCING_ROUNDS = 6  # each takes the square root of what a matrix's rows still differ by
 
 
 class Separation(NamedTuple):
@@ -34,11 +39,11 @@ class Separation(NamedTuple):
     failed: Mask  # the coordinates for which there is no such function
 
 
-def equations(program: Game) -> Entries:
+def equations(program: Game, z: Vector) -> Entries:
     """The linear equations that tie the coordinates together: links and constraints."""
     a = program.rows.linear
-    size = scatter(a.row, np.abs(a.value) * program.scale.size[a.col], len(program.rows))
-    exact = linear_rows(program) & (program.row_high - program.row_low <= 1e-11 * size)
+    size = scatter(a.row, np.abs(a.value * z[a.col]), len(program.rows))
+    exact = linear_rows(program) & (program.row_high - program.row_low <= EQUATION * size)
     return with_links(program, a.where(exact[a.row]), program.row_low, program.row_high)[0]
 
 
@@ -52,8 +57,8 @@ def separate(
 ) -> Separation:
     """Replace each block of coupled coordinates by its tangent at z, if the block is convex.
 
-    With `ties`, convexity is needed only along those equations, so that the slope of demand can
-    outweigh economies of scale.
+    A convex function lies above its tangent. With `ties`, convexity is needed only along those
+    equations, so that the slope of demand can outweigh economies of scale.
     """
     groups, known = _by_form(groups, z, low, high)
     width, coupled = len(z), [terms for terms in groups if terms.shape.arity > 1]
@@ -68,7 +73,7 @@ def separate(
     within = [terms for terms in within if len(terms.row)]
     bounds = [terms.hessian_bounds(low, high) for terms in within]
     least, most = (Entries.join([pair[side] for pair in bounds]).summed() for side in (0, 1))
-    moves = low < high
+    moves = _moving(within, z, low, high)
     keep = moves[least.row] & moves[least.col]
     scaling = (unit[least.row] * unit[least.col])[keep]
     least, top = least.where(keep), most.value[keep] * scaling
@@ -82,6 +87,15 @@ def separate(
     needed = marked(np.concatenate([block[:0], *(terms.index.ravel() for terms in coupled)]), width)
     tangents = Entries.join([known, Entries.diagonal(np.where(convex & moves, slopes, 0.0))])
     return Separation([terms for terms in rest if len(terms.row)], tangents, needed & ~convex)
+
+
+def _moving(groups: list[Terms], z: Vector, low: Vector, high: Vector) -> Mask:
+    """The coordinates with a range. One of a few roundings counts only next to a kink or jump."""
+    moves = high - low > 4 * ROUNDING * np.abs(z)
+    for terms in groups:
+        if terms.shape.switches:
+            moves[terms.index] = (low < high)[terms.index]
+    return moves
 
 
 def _by_form(
@@ -108,37 +122,55 @@ def _by_form(
 def _doubtful(
     least: Entries, most: Vector, ties: Entries, block: Indices, moves: Mask, count: int
 ) -> Mask:
-    """By block, whether some matrix between these bounds may bend down along the ties."""
+    """By block, whether some matrix between these bounds may bend down along the ties.
+
+    Each such matrix is the `worst` one plus a diagonally dominant one. The worst has the midpoints
+    off its diagonal, and on it the least value less the radii of its row. It is tested first by
+    Gershgorin's circles, and then by its eigenvalues.
+    """
     width, on = len(block), least.row == least.col
-    # The least favourable matrix has the off-diagonal midpoints, and their radii off the diagonal.
-    middle = np.where(on, np.minimum(least.value, 1e30), (least.value + most) / 2)
+    middle = np.where(on, np.minimum(least.value, _STIFFEST), (least.value + most) / 2)
     radius = scatter(least.row[~on], ((most - least.value) / 2)[~on], width)
     diagonal = scatter(least.row[on], middle[on], width)
     across = scatter(least.row[~on], np.abs(middle[~on]), width)
-    doubtful = marked(block[~((diagonal - radius) * (1 + 1e-13) >= across)], count)
+    dominant = (diagonal - radius) * (1 - 10 * LEAST_EIGENVALUE) >= across
+    doubtful = marked(block[~dominant], count)
     hopeless = marked(block[~np.isfinite(diagonal + radius + across)], count)
     hopeless |= np.bincount(block, minlength=count) > _LARGEST_BLOCK
     worst = Entries.join([least.having(middle), Entries.diagonal(-radius)])
     for number in np.flatnonzero(doubtful & ~hopeless):
-        members = np.flatnonzero((block == number) & moves)
-        h, a, n = (
-            worst.where((block[worst.row] == number) & moves[worst.row]),
-            ties.where(block[ties.col] == number),
-            len(members),
-        )
-        matrix = Entries(
-            np.searchsorted(members, h.row), np.searchsorted(members, h.col), h.value
-        ).dense(n, n)
-        # Each coordinate is measured by its own curvature, so that a large one hides no small one.
-        unit = np.sqrt(np.abs(matrix).max(1))
-        unit[unit == 0] = unit.max() * 1e-3
-        basis = np.eye(n)
-        if len(a.row):
-            listed, row = np.unique(a.row, return_inverse=True)
-            normals = (
-                Entries(row, np.searchsorted(members, a.col), a.value).dense(len(listed), n) / unit
-            )
-            basis = null_space(normals / np.maximum(np.abs(normals).max(1, keepdims=True), 1e-300))
-        reduced = basis.T @ (matrix / unit / unit[:, None]) @ basis
-        doubtful[number] = bool(len(reduced)) and np.linalg.eigvalsh(reduced)[0] < -1e-14 * n
+        members = (block == number) & moves
+        matrix, normals = restricted(worst, ties, members)
+        unit = _balancing(matrix)
+        lowest = least_curvature(matrix / unit / unit[:, None], normals / unit)
+        doubtful[number] = not lowest >= LEAST_EIGENVALUE * members.sum()
     return doubtful
+
+
+def _balancing(matrix: Vector) -> Vector:
+    """Units that give each row a largest entry near 1, so that no large curvature hides a small."""
+    unit, size = np.ones(len(matrix)), np.abs(matrix)
+    empty = ~size.any(1)
+    for _ in range(_BALANCING_ROUNDS):
+        unit *= np.where(empty, 1.0, np.sqrt((size / unit / unit[:, None]).max(1)))
+    return np.where(empty, 1e-3 * unit[~empty].max(initial=0.0) or 1.0, unit)
+
+
+def restricted(hessian: Entries, rows: Entries, members: Mask) -> tuple[Vector, Vector]:
+    """A Hessian, and the rows that touch these coordinates, as dense arrays on them alone."""
+    place, n = renumber(members), int(members.sum())
+    h, a = hessian.where(members[hessian.row] & members[hessian.col]), rows.where(members[rows.col])
+    listed, row = np.unique(a.row, return_inverse=True)
+    return (
+        Entries(place[h.row], place[h.col], h.value).dense(n, n),
+        Entries(row, place[a.col], a.value).dense(len(listed), n),
+    )
+
+
+def least_curvature(hessian: Vector, normals: Vector) -> float:
+    """The least d'Hd over the unit vectors d that are orthogonal to the normals."""
+    normals = normals[normals.any(1)]
+    if len(normals):
+        basis = null_space(normals / np.abs(normals).max(1, keepdims=True))
+        hessian = basis.T @ hessian @ basis
+    return float(np.linalg.eigvalsh(hessian)[0]) if len(hessian) else np.inf

@@ -1,66 +1,158 @@
-"""The global best response of one part that has several variables and is not convex."""
+"""The global best responses of the parts that have several variables and are not convex."""
 
 from __future__ import annotations
 
+import time
+from typing import NamedTuple
+
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.algebra.arrays import Indices, Mask, Vector, scatter_max
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.game.scale import violations
-from pyomo_cournot.proof import boxes
-from pyomo_cournot.proof.scip_bound import gain_bound
-from pyomo_cournot.splitting.descent import descend
-from pyomo_cournot.splitting.driver import Run, Stop
+from pyomo_cournot.proof import boxes, scip_bound
+from pyomo_cournot.proof.best_response import Parts
+from pyomo_cournot.proof.certificate import Certificate
+from pyomo_cournot.proof.hints import Means
+from pyomo_cournot.proof.incumbent import Incumbent
+from pyomo_cournot.proof.tolerances import SAME_PART, SAME_PART_SLACK
+
+PATIENCE = 120.0  # without a time limit: seconds for the global searches that prove nothing
 
 
-def gains(program: Game, x: Vector, candidate: Vector) -> Vector:
-    """By part, the gain from x to the candidate; minus infinity where that is infeasible."""
-    z = program.expand(candidate)
-    gain = program.cost.value(program.expand(x)) - program.cost.value(z)
-    gain[program.row_owner[violations(program, z) > 1e-10]] = -np.inf
-    return np.where(gain == gain, gain, -np.inf)
+class Response(NamedTuple):
+    """The result of a global search of one part."""
 
-
-class _Incumbent:
-    """The best point found. A search's points are good to about 1e-5, so the loop polishes them."""
-
-    def __init__(self, program: Game, x: Vector, run: Run) -> None:
-        self.program, self.x, self.run = program, x, run
-        self.now = float(program.cost.value(program.expand(x))[0])
-        self.gain, self.best = 0.0, x
-
-    def polish(self, start: Vector) -> tuple[float, Vector]:
-        program = self.program
-        start = program.nearest(start)
-        descent = descend(program, start, self.run.inner(1e-11), reach=1e-6)
-        gain, point = max(
-            ((gains(program, self.x, p)[0], p) for p in (descent.x, start)),
-            key=lambda pair: pair[0],
-        )
-        if gain > self.gain:
-            self.gain, self.best = np.inf if descent.stop is Stop.DIVERGED else float(gain), point
-        return self.now - gain, descent.duals
+    bound: float
+    gain: float
+    best: Vector
 
 
 def best_response(
-    program: Game, x: Vector, allowance: float, run: Run, deadline: float, hasty: bool
-) -> tuple[float, float, Vector]:
-    """A bound on the part's gain from x, the gain found, and the point that has it."""
-    found, bound = _Incumbent(program, x, run), np.inf
+    program: Game, x: Vector, allowance: float, means: Means, deadline: float, hasty: bool
+) -> Response:
+    """Bound the part's gain from x: on boxes if it is small, and by SCIP if that leaves a gap."""
+    found, bound = Incumbent(program, x, means), np.inf
     if boxes.suits(program):
         bound = found.now - boxes.lower_bound(program, x, allowance / 10, found.polish, deadline)
-    if (
-        found.gain == np.inf
-        or bound <= found.gain + allowance / 4
-        or (hasty and found.gain > allowance)
-    ):
-        return max(bound, found.gain), found.gain, found.best
+    settled = found.gain == np.inf or bound <= found.gain + allowance / 4
+    if not settled and not (hasty and found.gain > allowance):
+        proved = scip_bound.gain_bound(program, x, allowance, found.gain_after, deadline, hasty)
+        if proved.doubt:
+            means.doubts.add(proved.doubt)
+        bound = min(bound, proved.bound)
+    return Response(max(bound, found.gain), found.gain, found.best)
 
-    def polish(point: Vector) -> float:
-        found.polish(point)
-        return found.gain
 
-    proved = gain_bound(program, x, allowance, polish, deadline, hasty)
-    if proved.doubt:
-        run.doubts.add(proved.doubt)
-    return min(bound, proved.bound), found.gain, found.best
+class _Remembered(NamedTuple):
+    turn: int
+    likeness: _Likeness
+    allowance: float
+    response: Response
+    rough: bool  # whether the search stopped early, at a deviation
+
+
+class GlobalSearches:
+    """Searches the open parts of point after point of one game, and remembers the results."""
+
+    def __init__(self, game: Game, means: Means, taxed: bool) -> None:
+        self.game, self.means, self.taxed = game, means, taxed
+        self.count = 0
+        self._patience = PATIENCE
+        self._memory: dict[int, _Remembered] = {}  # by the part's last variable
+
+    def run(self, found: Certificate, chosen: Mask, x: Vector, hasty: bool) -> None:
+        """Search the chosen parts that are open, those first that have waited longest.
+
+        A `hasty` run skips the parts whose market or constraint another is about to disturb.
+        """
+        program, todo = found.parts.program, np.flatnonzero(found.open & chosen)
+        if not len(todo):
+            return
+        key = scatter_max(program.owner, np.arange(program.size) * 1.0, program.firms).astype(int)
+        touches = _footprints(self.game, found.parts, todo)
+        disturbed: set[int] = set()
+        turn = sorted(todo.tolist(), key=lambda part: self._memory.get(key[part], (0,))[0])
+        for position, part in enumerate(turn):
+            now = time.monotonic()
+            left = self.means.deadline - now if self.means.deadline < np.inf else self._patience
+            if left <= 0:
+                return
+            if not found.open[part] or (hasty and touches[part] & disturbed):
+                continue
+            # One hard part must leave the others their turn.
+            deadline = now + left * max(0.5, 1 / (len(turn) - position))
+            self._search(found, part, key[part], x, hasty, deadline)
+            if found.open[part] and not found.movers[part]:
+                self._patience -= time.monotonic() - now
+            if found.movers[part]:
+                disturbed |= touches[part]
+
+    def _search(
+        self, found: Certificate, part: int, key: int, x: Vector, hasty: bool, deadline: float
+    ) -> None:
+        chosen = np.arange(len(found.bound)) == part
+        program, here = found.parts.program.problems(chosen), x[chosen[found.parts.program.owner]]
+        allowance = found.allowance[part]
+        if self.taxed:  # an idle firm is allowed nothing, and no search of boxes is as fine as that
+            allowance = max(allowance, scip_bound.resolution(program))
+        likeness, earlier = _Likeness.of(program, here), self._memory.get(key)
+        if earlier and (hasty or not earlier.rough) and _serves(earlier, likeness, allowance):
+            response = earlier.response
+            response = response._replace(bound=response.bound + SAME_PART_SLACK * allowance)
+        else:
+            self.count += 1
+            response = best_response(program, here, allowance, self.means, deadline, hasty)
+            rough = hasty and response.gain > allowance
+            self._memory[key] = _Remembered(self.count, likeness, allowance, response, rough)
+        found.offer(chosen, np.array([response.gain]), response.best)
+        bound = max(response.bound, 0.0)
+        if self.taxed and bound <= allowance:
+            bound = min(bound, max(found.gain[part], found.allowance[part]))
+        # A bound that a known point beats is a numerical failure, not a proof.
+        if found.gain[part] - allowance / 2 <= bound < found.bound[part]:
+            found.bound[part], found.flat[part] = bound, False
+
+
+class _Likeness(NamedTuple):
+    """Everything in a part that depends on the point."""
+
+    smooth: Vector  # numbers whose rounding only rounds the result
+    sharp: Vector  # those that may decide the side of a jump
+
+    @staticmethod
+    def of(program: Game, x: Vector) -> _Likeness:
+        functions = (program.cost, program.rows, program.links)
+        groups = [terms for function in functions for terms in function.terms]
+        limits = [x, program.lb, program.ub, program.row_low, program.row_high]
+        limits += [function.constant for function in functions]
+        smooth = [program.cost.linear.value, *(terms.weight for terms in groups)]
+        sharp = [np.zeros(0)]
+        for terms in groups:
+            jumps = any(switch.may_jump for switch in terms.shape.switches)
+            (sharp if jumps else smooth).append(terms.params.ravel())
+        (sharp if len(sharp) > 1 else smooth).extend(limits)
+        return _Likeness(np.concatenate(smooth), np.concatenate(sharp))
+
+
+def _serves(earlier: _Remembered, new: _Likeness, allowance: float) -> bool:
+    """Whether the part is the one searched before, with each number the same up to its rounding."""
+    old = earlier.likeness
+    return (
+        earlier.allowance <= 2 * allowance
+        and old.smooth.shape == new.smooth.shape
+        and np.array_equal(old.sharp, new.sharp)
+        and bool(np.isclose(old.smooth, new.smooth, SAME_PART, 0.0).all())
+    )
+
+
+def _footprints(game: Game, parts: Parts, chosen: Indices) -> dict[int, set[int]]:
+    """For each chosen part, the markets and shared constraints through which it affects others."""
+    sold = game.sold
+    shared = game.row_owner[parts.source] < 0
+    part = np.concatenate([parts.program.owner[sold.col], parts.program.row_owner[shared]])
+    place = np.concatenate([sold.row, len(game.price) + parts.source[shared]])
+    touches: dict[int, set[int]] = {int(p): set() for p in chosen}
+    for p, where in zip(part.tolist(), place.tolist(), strict=True):
+        if p in touches:
+            touches[p].add(where)
+    return touches

@@ -1,116 +1,110 @@
-"""Whether a stationary point is a local equilibrium: no firm gains by a small move."""
+"""Whether a stationary point is a local equilibrium: no firm gains by a small move.
+
+A part passes by the second-order sufficient conditions or, where those say nothing, by a bound on
+its gain over a small neighbourhood.
+"""
 
 from __future__ import annotations
 
 import numpy as np
-from scipy.linalg import null_space
 
-from pyomo_cournot.algebra.arrays import (
-    Entries,
-    Mask,
-    Vector,
-    marked,
-    renumber,
-    scatter,
-    scatter_max,
-)
+from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, marked, scatter, scatter_max
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.point import Point
-from pyomo_cournot.game.scale import stakes
-from pyomo_cournot.proof.best_response import best_responses
-from pyomo_cournot.proof.certificate import Certificate, Certifier
-from pyomo_cournot.splitting.descent import Descent, probe
-from pyomo_cournot.splitting.driver import Run, Stop
+from pyomo_cournot.proof.best_response import Parts
+from pyomo_cournot.proof.certificate import Certificate
+from pyomo_cournot.proof.convexity import least_curvature, restricted
+from pyomo_cournot.proof.prover import Prover, Question
+from pyomo_cournot.proof.tolerances import (
+    CLEAR_SLOPE,
+    COUPLED_LOCAL_GAIN,
+    LEAST_CURVATURE,
+    LOCAL_GAIN,
+    RADIUS,
+    stakes,
+)
 
-RADIUS = 1e-2  # of each variable's size: the neighbourhood that settles a degenerate case
 _LARGEST_PART = 1500  # free variables in a dense second-order test
 
 
-def examine_locally(
-    game: Game, x: Vector, run: Run, duals: Vector | None, exempt: Mask | None = None
-) -> tuple[bool, Certificate | None]:
-    """Whether x is stationary for each firm on its own, and if so what small moves gain.
+def neighbourhood(game: Game, x: Vector) -> Vector:
+    """By variable, the largest move that is small. An integer variable has none."""
+    return np.where(game.integer, 0.5, RADIUS * np.maximum(game.scale.size[: game.size], np.abs(x)))
 
-    `exempt` firms are already known to have no better strategy.
+
+def certify_nearby(
+    prover: Prover, parts: Parts, x: Vector, point: Point, strict: Mask
+) -> Certificate:
+    """Bound the gains in the neighbourhood's `parts` that are not `strict` maxima.
+
+    `point` is x with the multipliers that make it stationary in those parts.
     """
-    radius = np.where(
-        game.integer, 0.5, RADIUS * np.maximum(game.scale.size[: game.size], np.abs(x))
-    )
-    parts = best_responses(game, x, radius)
-    program = parts.program
-    found = probe(program, x, run, None if duals is None else duals[parts.source])
-    if found.stop is not Stop.CONVERGED:
-        return False, None
-    strict = _strict(program, found)
-    if exempt is not None:
-        strict |= exempt[parts.firm]
-    # What the residual and rounding leave, and for SCIP its own tolerances.
-    coupled = scatter_max(parts.firm, np.bincount(program.owner) * ~strict * 1.0, game.firms) > 1
-    drift = np.minimum(found.point.imbalance, found.point.tol) * found.point.level * radius
-    threshold = stakes(game, game.expand(x)) * np.where(coupled, 1e-9, 1e-12)
-    threshold += 4 * scatter(game.owner, drift * ~game.integer, game.firms)
-    return True, Certifier(game, run).certify(
-        parts, x, threshold, None, np.where(strict, 0.0, np.inf)
-    )
+    game, radius = prover.game, neighbourhood(prover.game, x)
+    variables = np.bincount(parts.program.owner) * ~strict
+    coupled = scatter_max(parts.firm, variables * 1.0, game.firms) > 1
+    threshold = stakes(game, game.expand(x)) * np.where(coupled, COUPLED_LOCAL_GAIN, LOCAL_GAIN)
+    # The slope that the residual leaves gains this much across the neighbourhood.
+    drift = np.minimum(point.imbalance, point.tol) * point.level * radius * ~game.integer
+    threshold += 4 * scatter(game.owner, drift, game.firms)
+    question = Question(x, threshold, radius=radius)
+    return prover.certify_parts(question, parts, np.where(strict, 0.0, np.inf))
 
 
-def _strict(program: Game, found: Descent) -> Mask:
-    """The parts at which the second-order sufficient conditions hold."""
-    point, count = found.point, program.firms
-    piece, size = point.game, program.size
+def strict_maxima(program: Game, point: Point, across: Point | None) -> Mask:
+    """The parts whose Lagrangian bends up in every direction that nothing clearly blocks.
+
+    `point` is on one smooth piece, and `across` on the other side of every kink that it touches.
+    """
+    piece, count, owner = point.game, program.firms, program.owner
     pinned = _pinned(point)
-    doubtful = marked(program.owner[size - program.selectors :], count)
-    if found.across is not None:
-        # A kink must hold its variable from both sides.
-        kinked = (piece.lb != found.across.game.lb) | (piece.ub != found.across.game.ub)
-        doubtful |= marked(program.owner[kinked & ~(pinned & _pinned(found.across))], count)
-        extra = (piece.row_owner < 0) & (
-            (piece.row_low != found.across.game.row_low)
-            | (piece.row_high != found.across.game.row_high)
-        )
-        uses = piece.in_variables(point.jacobian.where(extra[point.jacobian.row]))
-        doubtful |= marked(program.owner[uses.col], count)
+    doubtful = marked(owner[program.size - program.selectors :], count)
+    if across is not None:
+        doubtful |= marked(owner[_loose_on_a_kink(point, across)], count)
 
-    unit = np.sqrt(piece.scale.size / piece.scale.level)[:size]
-    hessian = piece.in_variables(piece.in_variables(point.curvature).transposed())
+    # Guessed sizes may shrink the unit of curvature, and never stretch it.
+    seen = np.maximum(scatter_max(owner, np.abs(point.x), count)[owner], 1.0)
+    unit = np.sqrt(np.minimum(piece.scale.size[: program.size], seen) / point.level)
+    hessian = Entries.join([piece.cost.hessian(point.z), piece.rows.hessian(point.z, point.y)])
+    hessian = piece.in_variables(piece.in_variables(hessian).transposed())
     hessian = hessian.where(~pinned[hessian.row] & ~pinned[hessian.col])
     hessian = hessian.having(hessian.value * unit[hessian.row] * unit[hessian.col])
-    rows = piece.in_variables(point.jacobian)
-    pull = scatter_max(
-        rows.row,
-        np.abs(rows.value * point.multipliers[rows.row]) / point.level[rows.col],
-        len(point.y),
-    )
-    binding = (pull > 1e2 * point.tol) | (piece.row_low == piece.row_high)
-    rows = rows.where(binding[rows.row] & ~pinned[rows.col])
+    # An infinite curvature, as that of q^1.5 at 0, has no expansion of second order.
+    doubtful |= marked(owner[hessian.row[~np.isfinite(hessian.value)]], count)
+    rows = _binding_rows(point, pinned)
     rows = rows.having(rows.value * unit[rows.col])
 
-    free = scatter(program.owner, ~pinned * 1.0, count)
+    free = scatter(owner, ~pinned * 1.0, count)
     # Near an inflection, a slope within tol leaves a curvature of about its square root.
-    margin = 3 * np.sqrt(scatter_max(program.owner, point.imbalance * ~pinned, count)) + 1e-9
-    strict = (free == 0) | (
-        (free == 1) & (scatter(program.owner[hessian.row], hessian.value, count) > margin)
-    )
-    for part in np.flatnonzero(
-        ~strict
-        & ~doubtful
-        & (free <= _LARGEST_PART)
-        & ((free > 1) | marked(program.owner[rows.col], count))
-    ):
-        mine = (program.owner == part) & ~pinned
-        place, n = renumber(mine), int(free[part])
-        h, a = hessian.where(mine[hessian.row]), rows.where(mine[rows.col])
-        basis = np.eye(n)
-        if len(a.row):
-            listed, row = np.unique(a.row, return_inverse=True)
-            normals = Entries(row, place[a.col], a.value).dense(len(listed), n)
-            basis = null_space(normals / np.maximum(np.abs(normals).max(1, keepdims=True), 1e-300))
-        reduced = basis.T @ Entries(place[h.row], place[h.col], h.value).dense(n, n) @ basis
-        strict[part] = not len(reduced) or np.linalg.eigvalsh(reduced)[0] > margin[part]
+    margin = 3 * np.sqrt(scatter_max(owner, point.imbalance * ~pinned, count)) + LEAST_CURVATURE
+    alone = (free == 1) & (scatter(owner[hessian.row], hessian.value, count) > margin)
+    strict = (free == 0) | alone
+    dense = (free <= _LARGEST_PART) & ((free > 1) | marked(owner[rows.col], count))
+    for part in np.flatnonzero(~strict & ~doubtful & dense):
+        lowest = least_curvature(*restricted(hessian, rows, (owner == part) & ~pinned))
+        strict[part] = lowest > margin[part]
     return strict & ~doubtful
 
 
 def _pinned(point: Point) -> Mask:
     """The variables that are held, or that a clear marginal loss keeps at a bound."""
-    clear = np.abs(point.reduced) > 1e2 * point.tol * point.level
+    clear = np.abs(point.reduced) > CLEAR_SLOPE * point.tol * point.level
     return clear | (point.game.lb == point.game.ub)
+
+
+def _loose_on_a_kink(point: Point, across: Point) -> Mask:
+    """The variables on a kink that does not clearly hold them from both sides."""
+    piece, other = point.game, across.game
+    kinked = (piece.lb != other.lb) | (piece.ub != other.ub)
+    by_row = (piece.row_low != other.row_low) | (piece.row_high != other.row_high)
+    uses = piece.in_variables(point.jacobian.where(by_row[point.jacobian.row]))
+    return (kinked & ~(_pinned(point) & _pinned(across))) | marked(uses.col, piece.size)
+
+
+def _binding_rows(point: Point, pinned: Mask) -> Entries:
+    """The gradients, by free variable, of the equations and of the clearly priced inequalities."""
+    piece = point.game
+    rows = piece.in_variables(point.jacobian)
+    pull = np.abs(rows.value * point.multipliers[rows.row]) / point.level[rows.col]
+    binding = scatter_max(rows.row, pull, len(point.y)) > CLEAR_SLOPE * point.tol
+    binding |= piece.row_low == piece.row_high
+    return rows.where(binding[rows.row] & ~pinned[rows.col])

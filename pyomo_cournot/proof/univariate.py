@@ -3,6 +3,10 @@
 On a box, bounds m <= f'' <= M give three parabolas below f: one from each end with curvature m,
 and the chord lowered by M. Near a smooth minimum they close the gap in a few rounds. Where a kink,
 a jump or an infinite slope leaves no curvature bound, plain interval bounds on f and f' take over.
+
+Every input of a parabola was rounded outwards by more than its few operations can err. A box leaves
+the search only into its curve's `floor`, with the bound that it has, so the search may stop at any
+time.
 """
 
 from __future__ import annotations
@@ -15,13 +19,17 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Indices, Mask, Vector
 from pyomo_cournot.algebra.breakpoints import roots
 from pyomo_cournot.algebra.curves import Curves
+from pyomo_cournot.algebra.intervals import HUGE, ROUNDING
+from pyomo_cournot.proof.tolerances import E_FOLDS, HORIZON, NEAREST
 
-# As multiples of a variable's typical size: the search ends this far out, and this near zero.
-HORIZON, NEAREST = 1e30, 1e-60
-_ENDLESS = 1e22  # a gain of this many times the tolerance is unbounded
 _CHUNK = 4096  # curves at a time, which keeps the arrays in the cache
 _MOST_ROUNDS = 300
 _MOST_BOXES = 2_000_000  # evaluated for one chunk
+_OVERFLOWED = 1e-10 * HUGE  # a value or slope this large stands for infinity
+_GAIN_ACCURACY = 1e-9  # of a gain that was found: how closely the best one is sought
+_LONG = 1e3  # typical sizes: a longer box is cut near its start, not in its middle
+_BESIDE, _BESIDE_ZERO = 1e-12, 1e-30  # first cuts around a breakpoint: of its place; of the size
+_TOWARDS_ZERO = 64  # the factor by which a box that ends at a singularity is shortened
 
 
 class Domains(NamedTuple):
@@ -39,7 +47,7 @@ class Minima(NamedTuple):
     """By curve, what can be gained by leaving the anchor."""
 
     bound: Vector  # proved: no more than this
-    gain: Vector  # found: this much, or infinity where there is no limit
+    gain: Vector  # found: this much, or infinity if it still grows where the search ends
     at: Vector
     flat: Mask  # whether the proof took a slope as zero
 
@@ -66,7 +74,7 @@ def minimise(curves: Curves, domains: Domains, wanted: Mask, deadline: float) ->
 
 
 class _Boxes(NamedTuple):
-    """Intervals [a, b], with lower bounds on the value and on the inward slope at each end."""
+    """Intervals [a, b], with lower bounds on the value f and the inward slope g at each end."""
 
     curve: Indices
     a: Vector
@@ -80,6 +88,15 @@ class _Boxes(NamedTuple):
         return _Boxes(*(field[keep] for field in self))
 
 
+class _Samples(NamedTuple):
+    """Bounds on curves' values at points, and lower bounds on their slopes to either side."""
+
+    low: Vector
+    high: Vector
+    rightwards: Vector
+    leftwards: Vector
+
+
 def _parabola(f: Vector, g: Vector, m: Vector, length: Vector) -> tuple[Vector, Vector]:
     """The least of f + g d + m d^2/2 for d from 0 to `length`, and the d at which it is."""
     d = np.where(m > 0, np.minimum(np.maximum(-g / m, 0.0), length), length)
@@ -88,23 +105,65 @@ def _parabola(f: Vector, g: Vector, m: Vector, length: Vector) -> tuple[Vector, 
     return np.where(falls, f + rate * d, f), np.where(falls, d, 0.0)
 
 
+def _from_the_ends(boxes: _Boxes, m: Vector) -> tuple[Vector, Vector]:
+    """Taylor's bound f(end + d) >= f + g d + m d^2/2, and the offset from a at which it is least.
+
+    Each end answers for the stretch up to `meet`. Any division is valid, and the point where the
+    two parabolas cross is the best.
+    """
+    _, a, fa, ga, b, fb, gb = boxes
+    width = b - a
+    meet = (fb - fa + (gb + m * width / 2) * width) / (ga + gb + m * width)
+    meet = np.where(meet == meet, np.minimum(np.maximum(meet, 0.0), width), width / 2)
+    meet = np.where(gb == -np.inf, width, np.where(ga == -np.inf, 0.0, meet))
+    rest = np.where(gb == -np.inf, 0.0, np.where(meet == 0, width, width - meet))
+    (from_a, d), (from_b, e) = _parabola(fa, ga, m, meet), _parabola(fb, gb, m, rest)
+    return np.minimum(from_a, from_b), np.where(from_a < from_b, d, width - e)
+
+
+def _under_the_chord(boxes: _Boxes, most: Vector) -> Vector:
+    """With f'' <= most, f(a + d) >= chord(d) - most d (width - d) / 2. NaN on an endless box."""
+    width, lower_end = boxes.b - boxes.a, np.minimum(boxes.fa, boxes.fb)
+    rise = np.abs(boxes.fb - boxes.fa) / width * (1 - ROUNDING)
+    least = _parabola(lower_end, rise - most * width / 2, most, width)[0]
+    return np.where(np.isfinite(rise + width), least, np.nan)
+
+
+def _knots(curves: Curves, domains: Domains) -> tuple[Indices, Vector]:
+    """Points on and next to each kink and jump, by curve. They only make the search short."""
+    found: list[tuple[Indices, Vector]] = []
+    for terms in curves.terms:
+        for switch in terms.shape.switches:
+            term, at, _ = roots(terms, switch, domains.low, domains.high)
+            curve = terms.index[0][term]
+            step = np.where(at == 0, _BESIDE_ZERO * domains.size[curve], _BESIDE * np.abs(at))
+            found += [(curve, at + side * step) for side in (-1, 0, 1)]
+            if switch.may_jump:
+                found += [(curve[at != 0], np.nextafter(at[at != 0], to)) for to in (-HUGE, HUGE)]
+    if not found:
+        return np.zeros(0, np.intp), np.zeros(0)
+    curve, at = (np.concatenate(column) for column in zip(*found, strict=True))
+    at = np.where(domains.integer[curve], np.round(at), at)
+    return curve, np.clip(at, domains.low[curve], domains.high[curve])
+
+
 class _Search:
     def __init__(self, curves: Curves, domains: Domains) -> None:
         self.curves, self.domains = curves, domains
-        self.at = curves.anchor.copy()
-        self.best, self.floor = np.full(len(curves), np.inf), np.full(len(curves), np.inf)
+        self.at = curves.anchor.copy()  # the incumbents
+        self.best = np.full(len(curves), np.inf)  # upper bounds on their values
+        self.floor = np.full(len(curves), np.inf)  # the least bound of a box that was closed
         self.flat, self.endless = np.zeros((2, len(curves)), bool)
 
     def run(self, deadline: float) -> Minima:
-        boxes, (here_low, here_high) = self._first_boxes()
-        tolerance = self.domains.tolerance + 2 * (here_high - here_low)
-        endless, spent = self.endless, 0
+        boxes, here = self._first_boxes()
+        tolerance, spent = self.domains.tolerance + 2 * (here.high - here.low), 0
         for round_ in range(_MOST_ROUNDS + 1):
             spent += len(boxes.curve)
             bound, cut = self._examine(boxes)
-            gain = here_low - self.best
-            endless |= gain > _ENDLESS * tolerance
-            enough = np.where(endless, -np.inf, self.best - np.maximum(tolerance, 1e-9 * gain))
+            self.endless |= self.best < -_OVERFLOWED
+            gap = np.fmax(tolerance, _GAIN_ACCURACY * (here.low - self.best))
+            enough = np.where(self.endless, -np.inf, self.best - gap)
             open_ = (bound < enough[boxes.curve]) & (cut > boxes.a) & (cut < boxes.b)
             if round_ == _MOST_ROUNDS or spent > _MOST_BOXES or time.monotonic() >= deadline:
                 open_[:] = False
@@ -113,131 +172,132 @@ class _Search:
             if not len(keep):
                 break
             boxes = self._divide(boxes.where(keep), cut[keep])
-        gain = np.where(endless, np.inf, np.maximum(here_low - self.best, 0.0))
-        bound = np.nan_to_num(here_high - self.floor, nan=np.inf, posinf=np.inf)
-        return Minima(
-            np.maximum(bound, gain), np.nan_to_num(gain, posinf=np.inf), self.at, self.flat
-        )
+        gain = np.where(self.endless, np.inf, np.maximum(here.low - self.best, 0.0))
+        gain = np.nan_to_num(gain, posinf=np.inf)
+        bound = np.nan_to_num(here.high - self.floor, nan=np.inf, posinf=np.inf)
+        return Minima(np.maximum(bound, gain), gain, self.at, self.flat)
 
-    def _evaluate(self, curve: Indices, u: Vector) -> tuple[Vector, Vector, Vector, Vector]:
-        """Bounds on value and slope at these points, the best of which are remembered."""
+    def _evaluate(self, curve: Indices, u: Vector) -> _Samples:
+        """Sample the curves at these points, the best of which become the incumbents."""
         finite = np.isfinite(u)
-        (low, high), (least, most) = self.curves.tangent(
-            curve, np.where(finite, u, self.curves.anchor[curve])
-        )
+        at = np.where(finite, u, self.curves.anchor[curve])
+        (low, high), (least, most) = self.curves.tangent(curve, at)
         if not finite.all():
             low, high = np.where(finite, low, np.inf), np.where(finite, high, np.inf)
         # An infinite slope, or one at infinity, says nothing about the points near it.
-        finite &= np.maximum(np.abs(least), np.abs(most)) < 1e290
+        finite &= np.maximum(np.abs(least), np.abs(most)) < _OVERFLOWED
         better = np.flatnonzero(high < self.best[curve])
         if len(better):
             np.minimum.at(self.best, curve[better], high[better])
             better = better[high[better] == self.best[curve[better]]]
             self.at[curve[better]] = u[better]
-        return low, high, np.where(finite, least, -np.inf), np.where(finite, -most, -np.inf)
+        return _Samples(
+            low, high, np.where(finite, least, -np.inf), np.where(finite, -most, -np.inf)
+        )
 
-    def _first_boxes(self) -> tuple[_Boxes, tuple[Vector, Vector]]:
-        """Boxes between the bounds, the anchor and the breakpoints; and the anchors' values."""
-        low, high, integer, size = self.domains[:4]
-        anchor, count = self.curves.anchor, len(low)
-        curve, u = np.arange(count).repeat(3), np.stack([low, anchor, high], 1).ravel()
-        own = np.tile([False, True, False], count)
-        knots = [
-            (terms.index[0][term], at + side * 1e-12 * size[terms.index[0][term]])
-            for terms in self.curves.terms
-            for switch in terms.shape.switches
-            for term, at, _ in [roots(terms, switch, low, high)]
-            for side in (-1, 0, 1)
-        ]
-        if knots:
-            extra, at = (np.concatenate(column) for column in zip(*knots, strict=True))
-            at = np.clip(np.where(integer[extra], np.round(at), at), low[extra], high[extra])
-            curve, u = np.concatenate([curve, extra]), np.concatenate([u, at])
+    def _first_boxes(self) -> tuple[_Boxes, _Samples]:
+        """Boxes between the bounds, the anchor and the knots; and the samples at the anchors."""
+        anchor, count = self.curves.anchor, len(self.curves)
+        curve = np.arange(count).repeat(3)
+        u = np.stack([self.domains.low, anchor, self.domains.high], 1).ravel()
+        is_anchor = np.tile([False, True, False], count)
+        knotted, knots = _knots(self.curves, self.domains)
+        if len(knots):
+            curve, u = np.concatenate([curve, knotted]), np.concatenate([u, knots])
+            is_anchor = np.concatenate([is_anchor, np.zeros(len(knots), bool)])
             order = np.lexsort((u, curve))
-            curve, u, own = curve[order], u[order], np.concatenate([own, at < at])[order]
+            curve, u, is_anchor = curve[order], u[order], is_anchor[order]
         fresh = np.ones(len(u), bool)
         fresh[1:] = (u[1:] != u[:-1]) | (curve[1:] != curve[:-1])
-        place = (np.cumsum(fresh) - 1)[own]
+        place = (np.cumsum(fresh) - 1)[is_anchor]
         curve, u = curve[fresh], u[fresh]
-        f, f_high, right, left = self._evaluate(curve, u)
-        stays = f_high[place] <= self.best
+        seen = self._evaluate(curve, u)
+        here = _Samples(*(field[place] for field in seen))
+        stays = here.high <= self.best
         self.at[stays] = anchor[stays]
         i = np.flatnonzero(curve[1:] == curve[:-1])
-        boxes = _Boxes(curve[i], u[i], f[i], right[i], u[i + 1], f[i + 1], left[i + 1])
-        return boxes, (f[place], f_high[place])
+        left = u[i], seen.low[i], seen.rightwards[i]
+        return _Boxes(curve[i], *left, u[i + 1], seen.low[i + 1], seen.leftwards[i + 1]), here
 
     def _divide(self, boxes: _Boxes, cut: Vector) -> _Boxes:
-        f, _, right, left = self._evaluate(boxes.curve, cut)
-        first = (boxes.curve, boxes.a, boxes.fa, boxes.ga, cut, f, left)
-        second = (boxes.curve, cut, f, right, boxes.b, boxes.fb, boxes.gb)
+        seen = self._evaluate(boxes.curve, cut)
+        first = boxes._replace(b=cut, fb=seen.low, gb=seen.leftwards)
+        second = boxes._replace(a=cut, fa=seen.low, ga=seen.rightwards)
         return _Boxes(*(np.concatenate(halves) for halves in zip(first, second, strict=True)))
 
     def _examine(self, boxes: _Boxes) -> tuple[Vector, Vector]:
         """A lower bound on each box, and the point at which to divide it."""
-        curve, a, fa, ga, b, fb, gb = boxes
-        m, most = self.curves.curvature(curve, a, b)
-        width, ends = b - a, np.minimum(fa, fb)
-        meet = (fb - fa + (gb + m * width / 2) * width) / (ga + gb + m * width)
-        meet = np.where(meet == meet, np.minimum(np.maximum(meet, 0.0), width), width / 2)
-        meet = np.where(gb == -np.inf, width, np.where(ga == -np.inf, 0.0, meet))
-        from_a, d = _parabola(fa, ga, m, meet)
-        from_b, e = _parabola(
-            fb, gb, m, np.where(gb == -np.inf, 0.0, np.where(meet == 0, width, width - meet))
-        )
-        most = np.maximum(most, 0.0)
-        rise = (fb - fa) / width
-        chord = np.minimum(
-            _parabola(ends, np.abs(rise) * (1 - 1e-15) - most * width / 2, most, width)[0], ends
-        )
-        bound = np.fmax(
-            np.minimum(from_a, from_b), np.where(np.isfinite(rise + width), chord, np.nan)
-        )
+        a, b, width = boxes.a, boxes.b, boxes.b - boxes.a
+        least, most = self.curves.curvature(boxes.curve, a, b)
+        bound, offset = _from_the_ends(boxes, least)
+        bound = np.fmax(bound, _under_the_chord(boxes, np.maximum(most, 0.0)))
         bound = np.where(bound == bound, bound, -np.inf)
-        cut = a + np.clip(np.where(from_a < from_b, d, width - e), width / 8, width * 7 / 8)
+        cut = a + np.clip(offset, width / 8, width * 7 / 8)
 
-        size = self.domains.size[curve]
-        odd = np.flatnonzero(~np.isfinite(m + most + cut + bound) | (width > 1e3 * size))
+        long = width > _LONG * self.domains.size[boxes.curve]
+        odd = np.flatnonzero(~np.isfinite(least + np.maximum(most, 0.0) + cut + bound) | long)
         if len(odd):
             bound[odd], cut[odd] = self._examine_roughly(
-                boxes.where(odd), bound[odd], m[odd], most[odd]
+                boxes.where(odd), bound[odd], least[odd], most[odd]
             )
-        integer = self.domains.integer[curve]
+        integer, following = self.domains.integer[boxes.curve], np.nextafter(a, b)
         if integer.any():
             cut = np.where(integer, np.clip(np.round(cut), a + 1, b - 1), cut)
-        # Between neighbouring integers or floating-point numbers there is nothing.
-        empty = width <= np.where(integer, 1.0, 4e-16 * np.minimum(np.abs(a), np.abs(b)))
-        return np.where(empty, ends, bound), np.where(empty, a, cut)
+            following = np.where(integer, np.maximum(following, a + 1), following)
+        # Between neighbouring integers or floats there is nothing; between any others there is.
+        empty = following >= b
+        cut = np.minimum(np.maximum(cut, following), np.nextafter(b, a))
+        return np.where(empty, np.minimum(boxes.fa, boxes.fb), bound), np.where(empty, a, cut)
 
     def _examine_roughly(
-        self, boxes: _Boxes, bound: Vector, m: Vector, most: Vector
+        self, boxes: _Boxes, bound: Vector, least: Vector, most: Vector
     ) -> tuple[Vector, Vector]:
-        """The same for boxes that are very long, or have no bound on their curvature."""
+        """The same for boxes that are very long, or have no bound on their curvature.
+
+        The cut is NaN where the search ends.
+        """
         curve, a, fa, ga, b, fb, gb = boxes
         size, anchor, width = self.domains.size[curve], self.curves.anchor[curve], b - a
-        lowest, (least, steepest) = self.curves.rough(curve, a, b)
-        for f, slope in ((fa, least), (fb, -steepest)):
-            lowest = np.fmax(
-                lowest, np.where(f < np.inf, _parabola(f, slope, 0 * width, width)[0], np.nan)
-            )
+        lowest, (least_slope, most_slope) = self.curves.rough(curve, a, b)
         bound = np.fmax(bound, lowest)
+        for f, slope in ((fa, least_slope), (fb, -most_slope)):  # the mean value theorem
+            line = _parabola(f, slope, np.zeros(len(f)), width)[0]
+            bound = np.fmax(bound, np.where(f < np.inf, line, np.nan))
 
         outward = a >= anchor
         near, f, g = np.where(outward, a, b), np.where(outward, fa, fb), np.where(outward, ga, gb)
-        level = np.isinf(width) & (m == 0) & (most == 0) & (np.abs(g) <= self.domains.flat[curve])
+        straight = np.isinf(width) & (least == 0) & (most == 0)
+        level = straight & (np.abs(g) <= self.domains.flat[curve])
         self.flat[curve[level]] = True
-        distance = np.abs(near - anchor) + size
-        beyond = np.isinf(width) & (distance > HORIZON * size)
-        still_falls = beyond & (bound == -np.inf) & (g < 0) & (g > -np.inf)
-        self.endless[curve[still_falls & (self.at[curve] == near)]] = True
-        vanishing = ((a == 0) | (b == 0)) & (width < NEAREST * size)
-        bound = np.where(level | (beyond & (g >= 0)), np.fmax(bound, f), bound)
-        # Next to zero the curve must have levelled out, as a revenue under elastic demand does.
-        steep = vanishing & (np.where(a == 0, gb, ga) * width < -self.domains.tolerance[curve])
-        self.endless[curve[steep & (bound == -np.inf) & (self.at[curve] == a + b)]] = True
-        bound = np.where(vanishing & ~steep, np.fmax(bound, np.minimum(fa, fb)), bound)
+        bound = np.where(level, np.fmax(bound, f), bound)
 
-        stride = distance * np.clip(np.sqrt(distance / size), 2.0, 1e3)
-        cut = np.where(width > 4 * stride, near + np.where(outward, stride, -stride), a + width / 2)
-        singular = ~np.isfinite(m) & ~np.isfinite(most) & (width <= 4 * stride)
-        cut = np.where(singular & (a == 0), b / 64, np.where(singular & (b == 0), a / 64, cut))
-        return bound, np.where(beyond | vanishing, a, cut)
+        distance = np.abs(near - anchor) + size
+        beyond = np.isinf(width) & (distance > HORIZON * np.maximum(size, 1.0))
+        vanishing = ((a == 0) | (b == 0)) & (width < NEAREST * np.minimum(size, 1.0))
+        if (beyond | vanishing).any():
+            last = np.where(beyond, near, a + b)
+            value = np.where(beyond, f, np.minimum(fa, fb))
+            rate = np.where(beyond, g * distance, np.where(a == 0, gb, ga) * width)
+            bound = self._past_the_end(curve, beyond | vanishing, last, value, rate, bound)
+
+        stride = distance * np.clip(np.sqrt(distance / size), 2.0, _LONG)
+        far = width > 4 * stride
+        cut = np.where(far, near + np.where(outward, stride, -stride), a + width / 2)
+        singular = ~np.isfinite(least) & ~(most < np.inf) & ~far
+        cut = np.where(singular & (a >= 0) & (a < b / _TOWARDS_ZERO**2), b / _TOWARDS_ZERO, cut)
+        cut = np.where(singular & (b <= 0) & (b > a / _TOWARDS_ZERO**2), a / _TOWARDS_ZERO, cut)
+        return bound, np.where(beyond | vanishing, np.nan, cut)
+
+    def _past_the_end(
+        self, curve: Indices, ended: Mask, last: Vector, value: Vector, rate: Vector, bound: Vector
+    ) -> Vector:
+        """The one step that is assumed, for the boxes beyond HORIZON and within NEAREST of zero.
+
+        At the `last` point the curve has this `value`, and changes by `rate` for each factor of e.
+        If it has levelled out so, it is taken to fall no faster in all the floats that remain.
+        """
+        fall = E_FOLDS * np.maximum(-rate, 0.0)
+        levelled = ended & (fall <= self.domains.tolerance[curve] + ROUNDING * E_FOLDS * abs(value))
+        falling = ended & ~levelled & np.isfinite(rate) & (bound < -_OVERFLOWED)
+        self.endless[curve[falling & (self.at[curve] == last)]] = True
+        return np.where(levelled, np.fmax(bound, value - fall), bound)

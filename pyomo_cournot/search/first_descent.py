@@ -8,7 +8,7 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.proof.certificate import PATIENCE
+from pyomo_cournot.proof.global_search import PATIENCE
 from pyomo_cournot.splitting.descent import Descent, descend
 from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.subsolvers import scip

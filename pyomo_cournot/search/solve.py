@@ -14,7 +14,8 @@ from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.record import Kind
 from pyomo_cournot.options import Options
 from pyomo_cournot.proof.certificate import Certificate
-from pyomo_cournot.proof.local import examine_locally
+from pyomo_cournot.proof.feasibility import violation
+from pyomo_cournot.proof.tolerances import LEAST_TOL
 from pyomo_cournot.search.escape import follow, insist, move_many, move_one
 from pyomo_cournot.search.first_descent import first_descent
 from pyomo_cournot.search.runaway import feasible, fenced, proves_unbounded
@@ -25,8 +26,8 @@ from pyomo_cournot.search.verdict import (
     Ending,
     Judge,
     Outcome,
+    examine_locally,
     unexamined,
-    violation,
     without_epigraph,
 )
 from pyomo_cournot.splitting.descent import Descent
@@ -67,7 +68,7 @@ def solve_game(
         else:
             outcome = _GlobalSearch(game, run).seek(found, persist)
         outcome = without_epigraph(outcome, original)
-        violated = violation(original, outcome.x, max(options.residual_tol, 1e-9))
+        violated = violation(original, outcome.x, max(options.residual_tol, LEAST_TOL))
         return replace(
             outcome, history=tuple(run.history), subsolver=run.prox.name, violated=violated
         )
@@ -155,7 +156,7 @@ class _GlobalSearch:
         if not persist or game.size > 2000:
             return
         for seed, x in enumerate(random_starts(game, _RESTARTS if game.size <= 200 else 2, 0)):
-            if self.judge.certifier.searches > 200:
+            if self.judge.prover.searches > 200:
                 return
             self.run.say("no equilibrium from that start; trying another")
             yield first_descent(game, x, self.run)

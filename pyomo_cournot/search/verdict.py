@@ -7,20 +7,24 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Mask, Vector, marked, scatter
-from pyomo_cournot.algebra.points import STRICT
+from pyomo_cournot.algebra.arrays import Mask, Vector, marked
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.record import Iteration, Kind
-from pyomo_cournot.game.scale import stakes, violations
 from pyomo_cournot.options import Options
-from pyomo_cournot.proof.best_response import best_responses, potential_problem
-from pyomo_cournot.proof.certificate import Certificate, Certifier
-from pyomo_cournot.proof.lagrangian import relax
-from pyomo_cournot.proof.local import examine_locally
-from pyomo_cournot.splitting.descent import Descent, probe
+from pyomo_cournot.proof import local
+from pyomo_cournot.proof.best_response import best_responses
+from pyomo_cournot.proof.certificate import Certificate
+from pyomo_cournot.proof.feasibility import Violation, repaired, swept, violation
+from pyomo_cournot.proof.hints import Candidate, Means
+from pyomo_cournot.proof.prover import Prover, Question
+from pyomo_cournot.proof.tolerances import LEAST_TOL, crumbs, stakes
+from pyomo_cournot.splitting.descent import Descent, descend, probe
 from pyomo_cournot.splitting.driver import Run, Stop
-from pyomo_cournot.subsolvers.exact import obstacle
+
+_POLISHED = 1e-11  # the residual to which the loop takes a best response
+# Of its size: how near a breakpoint a start counts as on it. SCIP's points are good to about 1e-5.
+_EXACT_START, _ROUGH_START = 1e-9, 1e-6
 
 
 class Ending(enum.Enum):
@@ -56,7 +60,7 @@ class Outcome:
     better: Vector  # by variable, where the firms with a gain would go
     ending: Ending | Stop = Ending.REACHED
     potential_bound: float | None = None
-    violated: tuple[str, int] | None = None  # "variable" or "row", and its position
+    violated: Violation | None = None
     examined: bool = False  # whether regrets were sought
     doubts: tuple[str, ...] = ()
     radius: float | None = None
@@ -106,57 +110,49 @@ def unexamined(game: Game, found: Descent, options: Options) -> Outcome:
     )
 
 
+def means(run: Run) -> Means:
+    """What a proof may use of this run: its clock and tolerance, and the loop as a hint."""
+
+    def polish(program: Game, start: Vector, rough: bool) -> Candidate:
+        reach = _ROUGH_START if rough else _EXACT_START
+        found = descend(program, start, run.inner(_POLISHED), reach=reach)
+        return Candidate(found.x, found.duals, found.stop is Stop.DIVERGED)
+
+    return Means(run.options.residual_tol, run.deadline, polish, run.doubts)
+
+
+def examine_locally(
+    game: Game, x: Vector, run: Run, duals: Vector | None, exempt: Mask | None = None
+) -> tuple[bool, Certificate | None]:
+    """Whether x is stationary for each firm on its own, and if so what small moves gain.
+
+    `exempt` firms are already known to have no better strategy.
+    """
+    parts = best_responses(game, x, local.neighbourhood(game, x))
+    found = probe(parts.program, x, run, None if duals is None else duals[parts.source])
+    if found.stop is not Stop.CONVERGED:
+        return False, None
+    strict = local.strict_maxima(parts.program, found.point, found.across)
+    if exempt is not None:
+        strict |= exempt[parts.firm]
+    prover = Prover(game, run.options.regret_tol, means(run))
+    return True, local.certify_nearby(prover, parts, x, found.point, strict)
+
+
 class Judge:
     """Examines points of one game."""
 
     def __init__(self, game: Game, run: Run) -> None:
         self.game, self.run = game, run
-        self.certifier = Certifier(game, run)
-        self._gaps: tuple[Vector, Vector, float] | None = None
+        self.prover = Prover(game, run.options.regret_tol, means(run))
 
     def certify(
         self, found: Descent, hasty: bool = False, radius: float | None = None
     ) -> Certificate:
         """Bound every firm's regret at a feasible point."""
-        game, x = self.game, found.x
-        stationary = found.stop is Stop.CONVERGED
-        parts, known = best_responses(game, x, radius), None
-        if stationary and game.has_potential and not game.integer.any() and self._separable(found):
-            # A firm's loss is its share of the potential's Lagrangian plus a square, so the bound
-            # on the potential already clears all but the marginal firms.
-            known = scatter(
-                parts.program.owner, self._potential_gaps(found)[0], parts.program.firms
-            )
-        threshold = thresholds(game, x, self.run.options)
-        return self.certifier.certify(
-            parts, x, threshold, found.duals if stationary else None, known, hasty
-        )
-
-    def _separable(self, found: Descent) -> bool:
-        return not obstacle(found.point.game) and bool((self.game.row_owner >= 0).all())
-
-    def _potential_gaps(self, found: Descent) -> tuple[Vector, float]:
-        """By variable and in all, how far the potential may lie above its Lagrangian's minimum."""
-        game = self.game
-        if self._gaps is None or self._gaps[0] is not found.x:
-            program, _, source = potential_problem(game, found.x)
-            share = thresholds(game, found.x, self.run.options) / np.maximum(
-                np.bincount(game.owner, minlength=game.firms), 1
-            )
-            tolerance = 0.01 * np.concatenate(
-                [share[game.owner], np.full(len(game.links), share.min())]
-            )
-            relaxed = relax(
-                program,
-                found.x,
-                found.duals[source],
-                tolerance,
-                self.run.options.residual_tol,
-                self.run.deadline,
-            )
-            gaps = np.where(relaxed.minima.flat, np.inf, relaxed.minima.bound)[: game.size]
-            self._gaps = found.x, gaps, float(relaxed.bound[0])
-        return self._gaps[1:]
+        duals = found.duals if found.stop is Stop.CONVERGED else None
+        threshold = self.prover.thresholds(found.x)
+        return self.prover.certify(Question(found.x, threshold, duals, radius, hasty))
 
     def outcome(
         self, found: Descent, certificate: Certificate, radius: float | None = None
@@ -168,74 +164,69 @@ class Judge:
         if certificate.proved and radius is None:
             kind = Kind.GLOBAL
         elif (outcome.variational or shared) and not self.run.expired:
-            exempt = certificate.regret <= certificate.threshold if radius is None else None
+            exempt = certificate.cleared if radius is None else None
             duals = found.duals if outcome.variational else None
             stationary, nearby = examine_locally(game, found.x, self.run, duals, exempt)
             if stationary:
                 kind = Kind.LOCAL if nearby and nearby.proved else Kind.STATIONARY
-        bound = None
-        if game.has_potential and game.size and (self._gaps or not self.run.expired):
-            gap = self._potential_gaps(found)[1]
-            bound = (game.potential(game.expand(found.x)) or 0.0) - gap if gap < np.inf else None
+        gains = (certificate.gain > 0)[certificate.parts.program.owner]
         return replace(
             outcome,
             kind=kind,
             variational=outcome.variational or (kind is Kind.GLOBAL and not shared),
+            threshold=certificate.threshold,
             regret=certificate.regret,
             gain=certificate.by_firm(certificate.gain),
             flat=certificate.by_firm(certificate.flat) > 0,
-            better=np.where(
-                (certificate.gain > 0)[certificate.parts.program.owner], certificate.better, found.x
-            ),
-            potential_bound=bound,
+            better=np.where(gains, certificate.better, found.x),
+            potential_bound=self._potential_bound(found),
             examined=True,
             doubts=tuple(sorted(self.run.doubts)),
             radius=radius,
-            searches=self.certifier.searches,
+            searches=self.prover.searches,
         )
 
-
-def violation(game: Game, x: Vector, tol: float) -> tuple[str, int] | None:
-    """The bound or constraint that x violates by more than `tol`, if there is one."""
-    inside = game.nearest(x)
-    unit = np.minimum(
-        game.scale.size[: game.size],
-        np.maximum(np.abs(inside), 1e-2 * game.scale.size[: game.size]),
-    )
-    off = np.abs(x - inside) / np.where(game.integer, 1.0, unit) + (game.lb > game.ub)
-    if off.max(initial=0.0) > tol:
-        return "variable", int(off.argmax())
-    excess = violations(game, game.expand(inside))
-    if excess.max(initial=0.0) > tol:
-        return "row", int(excess.argmax())
-    z = game.expand(inside)
-    defined = np.isfinite(game.profit(z))
-    for terms in game.price.terms:  # beyond its domain a price is only continued by ourselves
-        undefined = np.isnan(
-            terms.shape.value.run(z[game.totals][terms.index], terms.params, STRICT)[0]
-        )
-        defined[game.pairs.firm[np.isin(game.pairs.market, terms.row[undefined])]] = False
-    return None if defined.all() else ("firm", int(defined.argmin()))
+    def _potential_bound(self, found: Descent) -> float | None:
+        game = self.game
+        if not (game.has_potential and game.size):
+            return None
+        gap = self.prover.potential_gaps(found.x, found.duals).total
+        return (game.potential(game.expand(found.x)) or 0.0) - gap if gap < np.inf else None
 
 
 def judge(
     game: Game, x: Vector, options: Options, radius: float | None = None, run: Run | None = None
 ) -> Outcome:
-    """Classify the point x, whichever solver it came from."""
+    """Classify the point x, whichever solver it came from.
+
+    An interior-point solver leaves crumbs where there should be zeros. If those alone break a
+    constraint, or are an idle firm's whole loss, the verdict is on the point without them.
+    """
     with np.errstate(all="ignore"):
-        run = run or Run(options)
-        violated = violation(game, x, options.residual_tol)
-        if violated is None:
-            x = game.nearest(x)
-        lifted = epigraph(game)
-        found = probe(lifted.game, lifted.complete(x), run)
-        if violated is None:
-            examiner = Judge(lifted.game, run)
-            outcome = examiner.outcome(found, examiner.certify(found, radius=radius), radius)
-            outcome = replace(outcome, ending=Stop.TIME if run.expired else Ending.REACHED)
-        else:
-            found = found._replace(
-                stop=Stop.INFEASIBLE, residual=max(found.residual, options.residual_tol)
-            )
-            outcome = replace(unexamined(lifted.game, found, options), violated=violated)
-        return without_epigraph(outcome, game)
+        run, tol = run or Run(options), max(options.residual_tol, LEAST_TOL)
+        reach = crumbs(game, tol)
+        outcome = _judge(game, repaired(game, x, tol, reach), tol, radius, run)
+        gainers = (outcome.gain > outcome.threshold)[game.owner]
+        clean = swept(game, outcome.x, reach * gainers)
+        slight = (outcome.regret <= thresholds(game, outcome.x, options)).all()
+        if slight and (clean != outcome.x).any():
+            second = _judge(game, clean, tol, radius, run)
+            if (second.regret <= second.threshold).all():
+                return second
+        return outcome
+
+
+def _judge(game: Game, x: Vector, tol: float, radius: float | None, run: Run) -> Outcome:
+    violated = violation(game, x, tol)
+    if violated is None:
+        x = game.nearest(x)
+    lifted = epigraph(game)
+    found = probe(lifted.game, lifted.complete(x), run)
+    if violated is None:
+        examiner = Judge(lifted.game, run)
+        outcome = examiner.outcome(found, examiner.certify(found, radius=radius), radius)
+        outcome = replace(outcome, ending=Stop.TIME if run.expired else Ending.REACHED)
+    else:
+        found = found._replace(stop=Stop.INFEASIBLE, residual=max(found.residual, tol))
+        outcome = replace(unexamined(lifted.game, found, run.options), violated=violated)
+    return without_epigraph(outcome, game)

@@ -284,6 +284,4 @@ def _constant(step: _Step, args: list[Form]) -> Form:
         return Form(literal.constant(step.detail or "pow", *values))
     if step.detail in ("abs", "floor", "ceil"):
         return Form(getattr(np, step.detail)(values[0]))
-    raise _RefusedError(
-        f"uses {step.detail}, which is not supported. Use Pyomo's functions."
-    )
+    raise _RefusedError(f"uses {step.detail}, which is not supported. Use Pyomo's functions.")

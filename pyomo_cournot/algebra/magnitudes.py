@@ -1,0 +1,57 @@
+"""The size of a function's own terms at a point: its value, with no sum allowed to cancel.
+
+Tolerances and rounding are shares of this. No slope enters it, so a steep term is no larger than a
+flat one of the same value.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Vector, scatter
+from pyomo_cournot.algebra.function import Function, Terms
+from pyomo_cournot.algebra.points import POINTS
+from pyomo_cournot.algebra.tape import LEAVES
+
+
+def magnitudes(function: Function, z: Vector, counted: Vector, constants: bool) -> Vector:
+    """By row, the summed sizes of its summands, given the size `counted` of each coordinate.
+
+    Without `constants`, whatever depends only on coordinates of size zero is left out.
+    """
+    a, rows = function.linear, len(function)
+    total = scatter(a.row, np.abs(a.value) * counted[a.col], rows)
+    for terms in function.terms:
+        size = np.abs(terms.weight) * _of_shape(terms, z, counted, constants)
+        total = total + scatter(terms.row, np.where(np.isfinite(size), size, 0.0), rows)
+    return total + function.folded() if constants else total
+
+
+def _of_shape(terms: Terms, z: Vector, counted: Vector, constants: bool) -> Any:
+    plan = terms.shape.value
+    values = plan.trace(z[terms.index], terms.params, POINTS)
+    sizes: list[Any] = []
+    for (operation, args, varies), value in zip(plan.steps, values, strict=True):
+        if not varies:
+            sizes.append(np.abs(value) * constants)
+        elif operation in LEAVES:
+            sizes.append(counted[terms.index[args[0]]])
+        else:
+            size = _of_step(operation, value, [values[a] for a in args], [sizes[a] for a in args])
+            sizes.append(np.where(size > 0, np.fmax(size, np.abs(value)), 0.0))
+    return sizes[-1]
+
+
+def _of_step(operation: str, value: Any, args: list[Any], sizes: list[Any]) -> Any:
+    if operation in ("add", "abs"):
+        return sum(sizes)
+    if operation == "mul":
+        return np.fmax(sizes[0] * np.abs(args[1]), sizes[1] * np.abs(args[0]))
+    if operation == "if":
+        return np.where(args[0] >= 0, sizes[1], sizes[2])
+    if operation == "max":
+        return np.where(args[0] >= args[1], sizes[0], sizes[1])
+    # A logarithm is zero at 1, where a share of its argument is an amount of itself.
+    return (np.abs(value) + (operation == "log")) * (sizes[0] > 0)

@@ -1,0 +1,110 @@
+"""Whether a point is feasible. A constraint is judged by the values of its own terms there."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Vector, marked
+from pyomo_cournot.algebra.function import Function
+from pyomo_cournot.algebra.magnitudes import magnitudes
+from pyomo_cournot.algebra.points import STRICT
+from pyomo_cournot.algebra.sums import Summands
+from pyomo_cournot.game.bounds import CANCELLING
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.proof.tolerances import FIXED_ROW, ROW_ROUNDING, crumbs
+
+
+class Violation(NamedTuple):
+    """What makes a point infeasible."""
+
+    what: str  # "variable", "row", or "firm" for a profit that is undefined
+    position: int
+
+
+class RowSizes(NamedTuple):
+    """By constraint, the summed magnitudes of its terms at a point."""
+
+    continuous: Vector  # those that a solver can only get right to a tolerance
+    every: Vector  # with constants and integer terms, such as a big M, which are only rounded
+
+
+def row_magnitudes(game: Game, z: Vector) -> RowSizes:
+    """The sizes of the constraints' terms at z."""
+    every = np.abs(z[: game.size])
+    continuous = every * ~game.integer
+    sizes = []
+    for counted, constants in ((continuous, False), (every, True)):
+        links = magnitudes(game.links, z, counted, constants)
+        sizes.append(magnitudes(game.rows, z, np.concatenate([counted, links]), constants))
+    return RowSizes(*sizes)
+
+
+def violations(game: Game, z: Vector, exactly: bool = False) -> Vector:
+    """By constraint, its excess beyond rounding, as a share of its continuous terms.
+
+    `exactly` forgives no rounding of terms that cancel, such as a big M that is switched off.
+    """
+    if not len(game.rows):
+        return np.zeros(0)
+    values = _accurate_values(game.rows, z)
+    excess = np.maximum(game.row_low - values, values - game.row_high)
+    if (excess <= 0).all():
+        return np.zeros(len(values))
+    size, every = row_magnitudes(game, z)
+    if exactly:
+        every = np.minimum(every, CANCELLING * (size + np.abs(values)))
+    fixed = ~marked(game.rows.incidence().row, len(values))
+    excess -= np.where(fixed, FIXED_ROW, ROW_ROUNDING) * every
+    # Where all is fixed, the user has put in some solver's values, with its absolute tolerance.
+    size = np.where(fixed, np.minimum(every, 1.0), size)
+    return np.where(excess <= 0, 0.0, np.nan_to_num(excess / size, nan=np.inf, posinf=np.inf))
+
+
+def _accurate_values(function: Function, z: Vector) -> Vector:
+    a, groups = function.linear, function.terms
+    row = np.concatenate([np.arange(len(function)), a.row, *(terms.row for terms in groups)])
+    values = [function.constant, a.value * z[a.col], *(terms.values(z) for terms in groups)]
+    return Summands(row, np.concatenate(values), len(function)).totals()
+
+
+def violation(game: Game, x: Vector, tol: float) -> Violation | None:
+    """What keeps `game.nearest(x)` from being feasible within `tol`, or x from being that point."""
+    inside = game.nearest(x)
+    allowed = np.where(game.integer, tol, np.maximum(tol * np.abs(inside), crumbs(game, tol)))
+    outside = ~(np.abs(x - inside) <= allowed) | (game.lb > game.ub)
+    if outside.any():
+        return Violation("variable", int(outside.argmax()))
+    z = game.expand(inside)
+    excess = violations(game, z)
+    if excess.max(initial=0.0) > tol:
+        return Violation("row", int(excess.argmax()))
+    defined = np.isfinite(game.profit(z))
+    for terms in game.price.terms:  # beyond its domain a price is only continued by ourselves
+        (values,) = terms.shape.value.run(z[game.totals][terms.index], terms.params, STRICT)
+        sold = np.isin(game.pairs.market, terms.row[np.isnan(values)]) & (game.sales(z) != 0)
+        defined[game.pairs.firm[sold]] = False
+    return None if defined.all() else Violation("firm", int(defined.argmin()))
+
+
+def swept(game: Game, x: Vector, reach: Vector) -> Vector:
+    """x with every variable that is within `reach` of zero or of a bound put on it."""
+    for place in (game.ub, game.lb, np.clip(0.0, game.lb, game.ub)):
+        x = np.where(np.abs(x - place) <= reach, place, x)
+    return x
+
+
+def repaired(game: Game, x: Vector, tol: float, reach: Vector) -> Vector:
+    """x or, if only crumbs within `reach` keep it from being feasible, x without them.
+
+    A constraint whose terms all vanish, such as q <= 10 on with on = 0, has no size to excuse a
+    crumb. The claim is then made for the point without it, and the test stays as strict as it is.
+    """
+    if not len(game.rows) or violation(game, x, tol) is None:
+        return x
+    for share in (1e-4, 1e-2, 1.0):
+        clean = swept(game, x, share * reach)
+        if violation(game, clean, tol) is None:
+            return clean
+    return x

@@ -1,0 +1,111 @@
+"""The proof that no firm gains at a point. Start reading the package here.
+
+A firm is cleared by two tests.
+
+1. Its regret is at most its threshold.
+2. No deviation gains more than a `share` of the firm's *own money*: its largest revenue or cost,
+   before or after the move. The first test does not ensure that for a firm that is idle or far
+   smaller than its rivals, since the threshold then rests on their revenue.
+
+The second test bounds the firm's regret in the game with revenue taxed at share/4. If that regret
+is at most share/2 of its money before, then any gain is at most
+
+    share/2 money before + share/4 (revenue after - revenue before)  <=  share own money.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Vector, scatter
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.proof.best_response import Parts, best_responses
+from pyomo_cournot.proof.certificate import Certificate
+from pyomo_cournot.proof.certifier import Certifier
+from pyomo_cournot.proof.hints import Means
+from pyomo_cournot.proof.incumbent import gains
+from pyomo_cournot.proof.potential import Gaps, is_separable, potential_gaps
+from pyomo_cournot.proof.tolerances import NEGLIGIBLE, OWN_MONEY, own_limits, stakes
+
+
+class Question(NamedTuple):
+    """Whether any firm gains more than its threshold from a feasible point x."""
+
+    x: Vector
+    threshold: Vector
+    duals: Vector | None = None  # a hint, if x is stationary
+    radius: Vector | float | None = None  # of the moves that count
+    hasty: bool = False  # whether to stop at the first firms that would move
+
+
+class Prover:
+    """Answers such questions for one game."""
+
+    def __init__(self, game: Game, regret_tol: float, means: Means) -> None:
+        self.game, self.regret_tol, self.means = game, regret_tol, means
+        self._plain, self._taxed = Certifier(game, means), Certifier(game, means, taxed=True)
+        self._gaps: tuple[Vector, Gaps] | None = None
+
+    @property
+    def searches(self) -> int:
+        """The number of global searches so far."""
+        return self._plain.searches.count + self._taxed.searches.count
+
+    def thresholds(self, x: Vector) -> Vector:
+        """By firm, the gain that it must not exceed at a Nash equilibrium."""
+        return self.regret_tol * stakes(self.game, self.game.expand(x))
+
+    def potential_gaps(self, x: Vector, duals: Vector) -> Gaps:
+        """How far the potential at x may be from its minimum."""
+        if self._gaps is None or self._gaps[0] is not x:
+            threshold, tol, deadline = self.thresholds(x), self.means.tol, self.means.deadline
+            self._gaps = x, potential_gaps(self.game, x, duals, threshold, tol, deadline)
+        return self._gaps[1]
+
+    def certify(self, question: Question) -> Certificate:
+        """Bound every firm's regret."""
+        game, x, known = self.game, question.x, None
+        parts = best_responses(game, x, question.radius)
+        coupled = len(parts.program.rows) or game.integer.any() or not is_separable(game)
+        if question.duals is not None and not coupled:
+            gaps = self.potential_gaps(x, question.duals).by_variable
+            known = None if gaps is None else scatter(parts.program.owner, gaps, len(parts.firm))
+        return self.certify_parts(question, parts, known)
+
+    def certify_parts(self, question: Question, parts: Parts, known: Vector | None) -> Certificate:
+        """The same for the question's parts, given bounds on them that are proved already."""
+        x, threshold, duals, _, hasty = question
+        found = self._plain.certify(parts, x, threshold, duals, known, hasty)
+        share = OWN_MONEY * self.regret_tol
+        if share < 1:
+            self._weigh_own_money(question, found, share)
+        return found
+
+    def _weigh_own_money(self, question: Question, found: Certificate, share: float) -> None:
+        """The second test. A firm that fails it gets its own limit as its threshold."""
+        game, x = self.game, question.x
+        limit = own_limits(game, game.expand(x), share / 2) + NEGLIGIBLE * found.threshold
+        suspect = (found.regret > limit) & (found.regret <= found.threshold)
+        if question.hasty and found.movers.any():
+            found.weighed = ~suspect
+        elif suspect.any():
+            taxed = replace(game, price=game.price.scaled(1 - share / 4))
+            parts = best_responses(taxed, x, question.radius, tight=self.means.tol)
+            # A bound on a part's plain gain needs no tax, and so holds here too.
+            known = np.where(suspect[parts.firm], np.maximum(found.bound, found.gain), 0.0)
+            second = self._taxed.certify(parts, x, limit, question.duals, known, question.hasty)
+            failed = suspect & ~second.cleared
+            found.threshold = np.where(failed, limit, found.threshold)
+            if failed.any():
+                _take_deviations(found, second, failed[parts.firm], x)
+
+
+def _take_deviations(found: Certificate, taxed: Certificate, chosen: Vector, x: Vector) -> None:
+    """Offer the moves that pay in spite of the tax, at their gains without it."""
+    program = found.parts.program
+    gain = gains(program, x, taxed.better)
+    chosen = chosen & (taxed.gain > 0)
+    found.offer(chosen, gain[chosen], taxed.better[chosen[program.owner]])

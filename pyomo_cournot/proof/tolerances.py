@@ -1,0 +1,85 @@
+"""Every number on which a claim depends, and the gains that count as none.
+
+A number here either defines a claim, and is then stated in docs/kinds.md, or says where a search
+ends. Numbers that only steer a search, or end it with "not proved", stand with that search.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Vector, scatter
+from pyomo_cournot.algebra.intervals import EPSILON
+from pyomo_cournot.algebra.magnitudes import magnitudes
+from pyomo_cournot.game.game import Game
+
+# Feasibility. Each is a share of a constraint's own terms.
+LEAST_TOL = 1e-9  # `tol` is no smaller than this for constraints, whatever it is for the residual
+ROW_ROUNDING = 16 * EPSILON  # of all its terms, integer and fixed ones included
+FIXED_ROW = 1e-12  # a constraint on fixed variables alone was met by an earlier solve this closely
+DEVIATION_TOL = 2e-12  # a better strategy meets constraints this closely: less than a jump's hair
+EQUATION = 1e-11  # a range this narrow is an equation, for the test of convexity
+
+# Gains.
+OWN_MONEY = 1e3  # times regret_tol: the share of its own revenue or cost that no firm may gain
+MONEY_ROUNDING = 1e-13  # of the terms that make up a profit: a gain this small may be rounding
+NEGLIGIBLE = 1e-17  # of a firm's threshold: ends the proof for one that has no money at all
+NO_ROOM = 1e-13  # of a shared constraint's terms: a slack this small is rounding, and no room
+
+# Slopes along a straight line without end, as shares of the terms that cancel in them.
+SLOPE_ROUNDING = 1e-13
+TAXED_SLOPE = 1e-9  # the same on any line in the test of own money, whose tax is far larger
+LONG_RANGE = 1e4  # typical sizes: on a shorter line, even a slope of that rounding is counted
+
+# The ends of a search along one variable, as multiples of 1 or its typical size if that is further.
+HORIZON, NEAREST = 1e30, 1e-60
+E_FOLDS = 1500  # floats span fewer powers of e: beyond an end, profit is taken to grow as a log
+
+# A global search is not repeated for a part whose every number is the same to this share.
+SAME_PART = 1e-13
+SAME_PART_SLACK = 1e-3  # of the part's allowance, which is then added to the earlier bound
+
+# Convexity.
+LEAST_EIGENVALUE = -1e-14  # for each coordinate, of a Hessian scaled to entries of at most 1
+
+# "local".
+RADIUS = 1e-2  # of each variable's size: the neighbourhood that settles a degenerate case
+LOCAL_GAIN, COUPLED_LOCAL_GAIN = 1e-12, 1e-9  # regret_tol there; SCIP cannot resolve the first
+CLEAR_SLOPE = 1e2  # times tol: a marginal loss that surely holds a variable at its bound
+LEAST_CURVATURE = 1e-9  # of an ordinary one, for a strict maximum
+
+
+def revenues(game: Game, z: Vector) -> Vector:
+    """By firm, its revenues in all markets, without their signs."""
+    earned = np.nan_to_num(np.abs(game.revenue(z)), posinf=0.0)
+    return scatter(game.pairs.firm, earned, game.firms)
+
+
+def stakes(game: Game, z: Vector) -> Vector:
+    """By firm, the money that `regret_tol` is a share of.
+
+    It is the larger of the firm's revenue and the mean revenue of the firms that sell. Where
+    nobody earns anything, it is a thousandth of the game's typical revenue. Neither rivals nor
+    that guess can excuse a gain, because `own_limits` holds as well.
+    """
+    revenue = revenues(game, z)
+    sells = scatter(game.pairs.firm, np.abs(game.sales(z)), game.firms) > 0
+    mean = revenue[sells].mean() if sells.any() else 0.0
+    if mean <= 1e-9 * game.scale.money:
+        mean = 1e-3 * game.scale.money
+    return np.maximum(revenue, mean)
+
+
+def own_limits(game: Game, z: Vector, share: float) -> Vector:
+    """By firm, this share of its own revenue or cost at z, plus the rounding of its cost."""
+    cost = np.nan_to_num(np.abs(game.cost.value(z)), posinf=0.0)
+    rounding = MONEY_ROUNDING * magnitudes(game.cost, z, np.abs(z), constants=True)
+    return share * np.maximum(revenues(game, z), cost) + rounding
+
+
+def crumbs(game: Game, tol: float) -> Vector:
+    """By variable, the distance from a bound that another solver leaves by its own tolerances.
+
+    Those are absolute. The guessed size only makes the distance smaller.
+    """
+    return tol * np.minimum(1.0, 1e-2 * game.scale.size[: game.size])
