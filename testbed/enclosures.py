@@ -15,7 +15,7 @@ from pyomo_cournot.algebra.curves import Curves
 from pyomo_cournot.algebra.function import Function, Terms
 from pyomo_cournot.algebra.shape import cut
 from pyomo_cournot.algebra.tape import Tape
-from testbed import exact, formulas
+from testbed import as_written, exact, formulas
 from testbed.formulas import X, add, mul, parts, power
 from testbed.trial import Trial, quiet
 
@@ -47,11 +47,16 @@ def _leaves(formula, kind):
 class Sample:
     """Points and boxes for a formula, each a column of coordinates and then parameters."""
 
-    def __init__(self, formula, rng):
+    def __init__(self, formula, rng, jet=exact.jet):
+        self.jet = jet
         self.formula, self.width = formula, _leaves(formula, "z")
         count = FLOATS_ON_AN_AXIS[self.width]
         axes = [formulas.floats(rng, count) for _ in range(self.width)]
-        numbers = formulas.EXPONENTS if formula == power(X, formulas.P) else formulas.FACTORS
+        numbers = (
+            formulas.EXPONENTS
+            if formula[1:] == (X, formulas.P) and "pow" in formula[0]
+            else formulas.FACTORS
+        )
         parameters = _leaves(formula, "p")
         choices = [rng.sample(numbers, 4 // parameters) for _ in range(parameters)]
         self.points = np.array(list(itertools.product(*axes, *choices))).T
@@ -68,7 +73,7 @@ class Sample:
     def _jet(self, k):
         point = self.points[:, k].tolist()
         try:
-            return exact.jet(self.formula, point[: self.width], point[self.width :])
+            return self.jet(self.formula, point[: self.width], point[self.width :])
         except (exact.Undefined, exact.OutOfReach) as reason:
             self.undefined[k] = isinstance(reason, exact.Undefined)
             return exact.Jet(None, None, None)
@@ -146,6 +151,25 @@ def shape_faults(formula, rng):
         yield from sample.missed_secants("the curvature", bends.get((0, 0), (0, 0)), sound, 0)
 
 
+def condition_faults(formula, rng):
+    """Of the bounds on a formula as written, which must hold the floats that Python computes."""
+    sample = Sample(formula, rng, lambda *at: exact.Jet(as_written.value(*at), None, None))
+    shape, coordinates, parameters = compiled(formula)
+    z = [(sample.low[k], sample.high[k]) for k in coordinates]
+    p = [sample.low[sample.width + k] for k in parameters]
+    yield from sample.misses("the value", shape.value.enclose(z, p)[0])
+
+    # On a single point there is no doubt, or a jump's side would stay open there.
+    at, expected = sample.points, np.array(sample.truth(), float)
+    z, p = [at[k] for k in coordinates], [at[sample.width + k] for k in parameters]
+    found = [shape.value.run(z, p)[0], *shape.value.enclose([(u, u) for u in z], p)[0]]
+    for k in np.flatnonzero((found != expected).any(0) & np.isfinite(expected))[:1]:
+        yield (
+            f"Python computes {expected[k]} at {at[:, k].tolist()}, "
+            f"and the value and its bounds are {[float(side[k]) for side in found]}"
+        )
+
+
 def _weighted_terms(rng):
     """Terms of one variable, some of them cancelling, and the formula of their sum."""
     names = ["exp", "sin", "tanh", "abs", "log", "x ** 2.0", "x ** 3.0", "x ** 0.5", "logistic"]
@@ -196,19 +220,23 @@ def curve_faults(rng, say=quiet):
     yield from sample.misses("the slope of Curves.tangent", slopes, 0, holds=holds)
 
 
-CASES = (*formulas.NAMED, *["a composition"] * 40, *["a sum"] * 8, *["a curve"] * 8)
+CASES = (*formulas.NAMED, *as_written.NAMED, *["a composition"] * 30, *["a condition"] * 20)
+CASES += (*["a sum"] * 8, *["a curve"] * 8)
+
+
+def _faults(case, rng, say):
+    if case in ("a sum", "a curve"):
+        return (sum_faults if case == "a sum" else curve_faults)(rng, say)
+    written = case == "a condition" or case in as_written.NAMED
+    source, leaves = as_written if written else formulas, rng.choice([(X,), (X,), (X, formulas.Y)])
+    formula = source.NAMED.get(case) or source.random_formula(rng, 3, leaves)
+    say(formulas.text(formula))
+    return (condition_faults if written else shape_faults)(formula, rng)
 
 
 def play(seed, say=quiet):
     """The seeds go round `CASES`, with other floats each time."""
-    case, rng = CASES[seed % len(CASES)], random.Random(seed)
-    if case in ("a sum", "a curve"):
-        faults = (sum_faults if case == "a sum" else curve_faults)(rng, say)
-    else:
-        leaves = rng.choice([(X,), (X,), (X, formulas.Y)])
-        formula = formulas.NAMED.get(case) or formulas.random_formula(rng, 3, leaves)
-        say(formulas.text(formula))
-        faults = shape_faults(formula, rng)
+    case = CASES[seed % len(CASES)]
     with np.errstate(all="ignore"):
-        faults = list(faults)
+        faults = list(_faults(case, random.Random(seed), say))
     return Trial("not enclosed" if faults else "enclosed", faults, group=case)

@@ -180,6 +180,8 @@ def jet(formula, z, p=()):
 def bracket(number):
     """The nearest floats below and above a number, or the number twice if it is a float."""
     number = mp.fadd(number, 0, prec=TRUSTED_BITS)
+    if mp.isinf(number):  # what floating point computes may overflow
+        return float(number), float(number)
     if abs(number) > sys.float_info.max:
         return (sys.float_info.max, math.inf) if number > 0 else (-math.inf, -sys.float_info.max)
     near = float(number) if abs(number) * HUGE > 1 else 0.0

@@ -19,7 +19,11 @@ FEES = ("binary, tight M", "binary, large M", "GDP, big M", "GDP, hull")
 KINDS = (("unit",), CHAINS, ("zero term",), ("slack constraint",), ("fixed",), DIVISIONS, FEES)
 KINDS += (("reordered",),)
 WAYS = tuple(way for kind in KINDS for way in kind)
-TURNS = (*WAYS, *["several at once"] * 5)  # each game gets this many seeds in a row
+PAIRS = {
+    "unit, in a chain": [("unit",), CHAINS],
+    "a fee and a slack constraint": [FEES, ("slack constraint",)],
+}
+TURNS = (*WAYS, *PAIRS, *["several at once"] * 3)  # each game gets this many seeds in a row
 
 CARRYING = 1e-14  # of a constraint's terms: the rounding in a point that is carried over
 SAME_OUTPUT = 1e-7  # between a solver's output and a threshold that it means
@@ -138,7 +142,8 @@ class Comparison:
 def draw(seed):
     """The name of this seed's turn, its ways, and a game that has something for them to respell."""
     rng, turn = random.Random(seed), TURNS[seed % len(TURNS)]
-    ways = [turn] if turn in WAYS else [rng.choice(k) for k in rng.sample(KINDS, rng.randint(2, 4))]
+    kinds = PAIRS.get(turn) or rng.sample(KINDS, rng.randint(2, 5))
+    ways = [turn] if turn in WAYS else [rng.choice(kind) for kind in kinds]
     game = spelling.draw(seed // len(TURNS))
     if set(ways) & set(FEES):
         game = game.with_a_fee()
@@ -158,6 +163,8 @@ def play(seed, time_limit, say=quiet):
     say(f"Respelt: {'; '.join(ways)}\n{listing(pair.other.model)}")
 
     ending, proved = pair.solve()
+    if ending == "refused" and pair.other.ambiguous and "own" in pair.faults[0]:
+        return Trial("refused, as an owner is in doubt", group=turn)
     missed = []
     if ending != "refused":
         if equilibrium is not None and not pair.keeps_equilibrium(equilibrium):

@@ -119,7 +119,7 @@ class Spelling:
         self.sizes, self.rules, self.constraints = {}, [], []
         self.base, self.output, self.unit, self.tested = {}, {}, {}, {}
         self.gdp = "GDP, big M" in ways or "GDP, hull" in ways
-        self.disjunctions, self.switches = [], []
+        self.disjunctions, self.switches, self.free_switches = [], [], False
         plants = range(len(game.plants))
         self.rescaled = self.rng.choice(plants) if "unit" in ways else None
         self.chained = self._chained()
@@ -150,6 +150,11 @@ class Spelling:
         for k, level in (fixed or {}).items():
             self._carry_one(k, level)
             self.base[k].fix()
+
+    @property
+    def ambiguous(self):
+        """Whether a variable may have either of two owners, so that a refusal is fair."""
+        return self.free_switches and "slack constraint" in self.ways
 
     def _ordered(self, items):
         items = list(items)
@@ -193,7 +198,11 @@ class Spelling:
             self.constraints.append(uses["limits"] <= plant.upper)
         self.in_sales[k], self.in_limits[k], spent = uses["sales"], uses["limits"], uses["cost"]
         cost = plant.marginal * spent + CURVES[plant.curve](spent, plant.knee)
-        return cost + self._fee(k, spent) if plant.fee else cost
+        if plant.fee:
+            return cost + self._fee(k, spent)
+        if bounded and "GDP, big M" in self.ways and rng.random() < 0.5:
+            self._free_switch(k)
+        return cost
 
     def _chain(self, firm, quantity, name):
         """The same quantity, at the end of one to six equations."""
@@ -227,18 +236,27 @@ class Spelling:
     def _pays(self, k):
         return int(pyo.value(self.tested[k]) > self.game.plants[k].allowance)
 
-    def _disjunction(self, k):
+    def _free_switch(self, k):
+        """A disjunction without a fee, whose `on` is tied to its firm only through `off`."""
+        self._disjuncts(k)
+        self.free_switches = True
+
+    def _disjuncts(self, k):
         m, plant, q = self.model, self.game.plants[k], self.output[k]
         self.tested[k] = q
         on, off = Disjunct(), Disjunct()
         m.add_component(f"on{k}", on)
         m.add_component(f"off{k}", off)
-        on.output = pyo.Constraint(expr=q >= plant.allowance)
         off.output = pyo.Constraint(expr=q <= plant.allowance)
         m.add_component(f"choice{k}", Disjunction(expr=[on, off]))
         self._own(plant.firm, on.binary_indicator_var, 1, lambda: self._pays(k))
         self._own(plant.firm, off.binary_indicator_var, 1, lambda: 1 - self._pays(k))
         self.switches.append(on.binary_indicator_var)
+        return on, off
+
+    def _disjunction(self, k):
+        plant, (on, off) = self.game.plants[k], self._disjuncts(k)
+        on.output = pyo.Constraint(expr=self.output[k] >= plant.allowance)
         cost, inside = plant.fee * on.binary_indicator_var, [self.base[k]]
         if self.rng.random() < 0.5:  # the fee is a variable that the disjuncts set
             rule = lambda: plant.fee * self._pays(k)  # noqa: E731
@@ -313,7 +331,7 @@ class Spelling:
             x.set_value(value, skip_validation=True)
             for var, rule in chain:
                 var.set_value(rule(), skip_validation=True)
-            if not (plant.fee and level <= plant.allowance and self._pays(k)):
+            if not (k in self.tested and level <= plant.allowance and self._pays(k)):
                 return
             value = math.nextafter(value, 0)
 

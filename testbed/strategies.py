@@ -13,7 +13,7 @@ import pyomo.environ as pyo
 from pyomo.core import expr as nodes
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
-from testbed.referee import MATERIAL, constraints
+from testbed.referee import MATERIAL, ROUNDING, constraints
 
 REACH = 60  # how far a variable without an upper bound is followed, in its unit
 GRID_POINTS = 20_000  # in the grid over all of a firm's variables
@@ -88,9 +88,12 @@ class Strategies:
             return []
         x = np.array(x, float)
         with np.errstate(all="ignore"):
-            found = self._search(self._gain(firm, x, 0), own, x)
+            gain, material_gain = self._gain(firm, x, 0), self._gain(firm, x, MATERIAL)
+            found = self._search(gain, own, x)
             # A small gain on a still smaller revenue is not the greatest gain, and yet matters.
-            found += self._search(self._gain(firm, x, MATERIAL), own, x, starts=0)
+            moves = np.transpose(found)
+            if gain(moves).max() > ROUNDING and not material_gain(moves).max() > 0:
+                found += self._search(material_gain, own, x, starts=0)
         return [list(y) for y in dict.fromkeys(tuple(y.tolist()) for y in found)]
 
     def _gain(self, firm, x, discount):
@@ -114,7 +117,7 @@ class Strategies:
             grid = self._grid(own, x)
             values = gain(grid)
             units = np.array([o.unit for o in self.outputs])[:, None]
-            for _ in range(starts):
+            for _ in range(starts if len(own) == 2 else 1):  # more outputs make a climb dear
                 origins.append(grid[:, values.argmax()])
                 values[(np.abs(grid - origins[-1][:, None]) <= units).all(0)] = -np.inf
         return [self._climb(gain, own, origin) for origin in origins]
@@ -168,7 +171,7 @@ class Strategies:
                 y, found = self._along(gain, own, x, k, partner)
                 if found > value:
                     x, value = y, found
-            if not value > before + 1e-13 * abs(before):
+            if not value > before + ROUNDING:
                 break
         return x
 

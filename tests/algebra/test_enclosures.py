@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from pyomo_cournot.algebra.intervals import INTERVALS
-from testbed import enclosures, exact, formulas
+from testbed import as_written, enclosures, exact, formulas
 
 
 @pytest.mark.parametrize(
@@ -20,7 +20,8 @@ def test_bounds_enclose_the_exact_value_and_derivatives(seed):
 
 
 def test_every_interval_operation_is_tried():
-    shapes = [enclosures.compiled(formula).shape for formula in formulas.NAMED.values()]
+    named = formulas.NAMED | as_written.NAMED
+    shapes = [enclosures.compiled(formula).shape for formula in named.values()]
     plans = [plan for shape in shapes for plan in (shape.tangent, shape.hessian)]
     tried = {step[0] for plan in plans for step in plan.steps}
     assert set(INTERVALS) - tried == set()

@@ -15,7 +15,7 @@ TURNS = len(respellings.TURNS)
 
 def test_respelt_games_keep_their_equilibria_and_verdicts():
     # A step of one more than a game's turns takes each way to several different games.
-    trials = {k: respellings.play(k, time_limit=20) for k in range(0, 54 * (TURNS + 1), TURNS + 1)}
+    trials = {k: respellings.play(k, time_limit=10) for k in range(0, 54 * (TURNS + 1), TURNS + 1)}
     assert {seed: trial.faults for seed, trial in trials.items() if trial.faults} == {}
     with_potential = {seed: trial for seed, trial in trials.items() if trial.shares}
     assert {trial.group for trial in with_potential.values()} == set(respellings.TURNS)
