@@ -257,7 +257,7 @@ def test_a_division_of_data_by_zero_in_a_condition_is_refused():
         lambda a, b: pyo.sqrt(144 + 0 * a + 0 * b),
         lambda a, b: pyo.sqrt(144 + 0 * a),
         lambda a, b: pyo.sqrt(144 + a - a),
-        lambda a, b: 12 * pyo.exp(0 * pyo.log(a + b)),
+        lambda a, b: 12 * pyo.exp(0 * pyo.log(1 + a + b)),
         lambda a, b: (3 + 0 * a) * (4 + 0 * b),
         lambda a, b: MaxExpression((12 + a + b, a + b)) - a - b,
         lambda a, b: 12 * fee(0 * a + 0 * b >= 0),
