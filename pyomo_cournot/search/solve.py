@@ -86,9 +86,9 @@ def _as_found(game: Game, found: Descent, run: Run) -> Outcome:
 
 
 def _fingerprint(game: Game, x: Vector) -> int:
-    """The same for points that agree to six digits, however large their guessed size."""
+    """The same for points that agree to six digits and in their zeros, whatever the size."""
     unit = np.minimum(game.scale.size[: game.size], 1.0)
-    return hash(np.round(np.arcsinh(x / unit) + 0.123, 6).tobytes())
+    return hash((np.round(np.arcsinh(x / unit) + 0.123, 6).tobytes(), (x == 0).tobytes()))
 
 
 def _seek_local(game: Game, found: Descent, run: Run) -> Outcome:

@@ -14,11 +14,13 @@ from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.kinks import HAIR, Kinks
 from pyomo_cournot.game.point import Point
 from pyomo_cournot.game.scale import cautious
+from pyomo_cournot.proof.feasibility import repaired
 from pyomo_cournot.splitting.driver import UNIT_ELASTIC, Run, Stop, iterate, revenue_ratio
 from pyomo_cournot.splitting.pieces import Held, Junction
 from pyomo_cournot.splitting.prox import NoStepError
 
 _REACH = 1e-9  # of its size: how near a breakpoint a handle must be to count as on it
+_DUST = 1e-10  # of its size: the most that a step within tol leaves of a variable that should be 0
 _MOST_PIECES = 10_000
 _MOST_SINGLES = 12
 
@@ -39,9 +41,9 @@ def descend(
     game: Game, x: Vector, run: Run, duals: Vector | None = None, reach: float = _REACH
 ) -> Descent:
     """Run the loop from x until no piece around the point offers a descent."""
-    return _walk(
-        game, x, duals, lambda point: iterate(point, run), run.options.residual_tol, reach, True
-    )
+    tol = run.options.residual_tol
+    found = _walk(game, x, duals, lambda point: iterate(point, run), tol, reach, True)
+    return found._replace(x=repaired(game, found.x, tol, _DUST * game.scale.size[: game.size]))
 
 
 def probe(game: Game, x: Vector, run: Run, duals: Vector | None = None) -> Descent:

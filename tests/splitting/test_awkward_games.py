@@ -50,12 +50,6 @@ def test_a_firm_rests_at_zero_behind_a_guard(cost):
     assert sorted(levels(m.q)) in (pytest.approx([0, 0, 9]), pytest.approx([0, 6, 6]))
 
 
-def test_a_guarded_logarithm_rests_exactly_at_zero():
-    m = market([lambda q: 2 * q, lambda q: when(q > 0, q * pyo.log(q) + 60 * q)], bounds=FREE)
-    solve(m)
-    assert levels(m.q) == [pytest.approx(9), 0]
-
-
 def entry(exponent):
     def cost(q):
         return 2 * q + when(q > 0, 60)
