@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Iterable, Mapping
+from operator import is_
 from typing import Any
 
 from pyomo.common.collections import ComponentMap
@@ -110,6 +111,34 @@ class CournotBlock(ScalarBlock):
             for (f, spent), earned in zip(self.cost._data.items(), revenue, strict=True)
         }
         self._fill("profit", (self.firms,), profits)
+        self._as_built = self._skeleton()
+
+    def _skeleton(self) -> dict[str, list[Any]]:
+        """By component, the objects that make this the game that was declared.
+
+        What `sales`, `price` and `cost` hold may change; how they make up the game may not.
+        """
+        parts: dict[str, list[Any]] = {}
+        for name in ("total", "sales", "price", "cost", "profit", "clearing"):
+            component = self.component(name)
+            parts[name] = [component, *getattr(component, "_data", {}).values()]
+        parts["profit"] += [getattr(entry, "_arg", None) for entry in parts["profit"][1:]]
+        parts["clearing"] += [
+            entry.expr for entry in parts["clearing"][1:] if entry.active and hasattr(entry, "expr")
+        ]
+        return parts
+
+    def _check_intact(self) -> None:
+        """Refuse a block whose own components no longer say what the solver takes them to say."""
+        built, now = getattr(self, "_as_built", {}), self._skeleton()
+        for name, parts in built.items():
+            if len(parts) != len(now[name]) or not all(map(is_, parts, now[name])):
+                raise CournotError(
+                    f"{self.name}.{name} was changed, replaced or deactivated after the game was "
+                    "declared, perhaps by a transformation such as core.scale_model. Solve the "
+                    "model as it was, or declare the game anew. To change a game, assign to the "
+                    f"entries of its sales, price or cost, as in {self.name}.cost[f] = ..."
+                )
 
     def _build_one_market(self, m: Any, firms: list[Any], sales: Any, price: Any) -> None:
         sold = _collect(m, "sales", sales, firms)

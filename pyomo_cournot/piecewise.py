@@ -8,8 +8,11 @@ from itertools import pairwise
 from typing import Any
 
 from pyomo.core.expr import Expr_if
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_cournot.errors import CournotError, shorten
+
+_STEEP = 1e6  # times the mean slope: a steeper one would drown the others' digits where it cancels
 
 
 def piecewise_linear(x: Any, points: Iterable[Any]) -> Any:
@@ -20,8 +23,10 @@ def piecewise_linear(x: Any, points: Iterable[Any]) -> Any:
     """
     knots = _knots(x, points)
     slopes = [(a[0], (b[1] - a[1]) / (b[0] - a[0])) for a, b in pairwise(knots) if a[0] < b[0]]
+    ramps = _ramps(x, knots, slopes)
+    slopes = [(at, 0.0 if at in ramps else slope) for at, slope in slopes]
     first = slopes[0][1] if slopes else 0.0
-    constant, linear, terms = knots[0][1] - first * knots[0][0], first, []
+    constant, linear, terms = knots[0][1] - first * knots[0][0], first, list(ramps.values())
     for (_, before), (at, after) in pairwise(slopes):
         if after != before:
             half = (after - before) / 2  # max(0, u) is (u + |u|) / 2
@@ -31,6 +36,23 @@ def piecewise_linear(x: Any, points: Iterable[Any]) -> Any:
         if at == same and left != right:
             terms.append(Expr_if(x > at if right > left else x >= at, right - left, 0))
     return sum(terms, constant + linear * x)
+
+
+def _ramps(
+    x: Any, knots: list[tuple[float, float]], slopes: list[tuple[float, float]]
+) -> dict[float, Any]:
+    """By their starts, the rises along the segments that are too steep to write with `abs`."""
+    places, costs = zip(*knots, strict=True)
+    most = _STEEP * (max(costs) - min(costs))
+    ends = sorted(set(places))[1:]
+    ramps = {}
+    for (start, slope), end in zip(slopes, ends, strict=True):
+        if abs(slope) * (places[-1] - places[0]) > most > 0:
+            along = x - start if start == places[0] else MaxExpression((x - start, 0))
+            if end < places[-1]:
+                along = MinExpression((along, end - start))
+            ramps[start] = slope * along
+    return ramps
 
 
 def _knots(x: Any, points: Iterable[Any]) -> list[tuple[float, float]]:

@@ -107,6 +107,11 @@ class Game:
         """What each variable (column) adds to each market's total (row)."""
         return self.links.linear.where(self.links.linear.row < len(self.price))
 
+    @property
+    def crossed(self) -> bool:
+        """Whether a variable or a constraint has its lower limit above its upper one."""
+        return bool((self.lb > self.ub).any() or (self.row_low > self.row_high).any())
+
     def nearest(self, x: Vector) -> Vector:
         """x with its integer variables rounded, and inside the bounds."""
         return np.clip(np.where(self.integer, np.round(x), x), self.lb, self.ub)

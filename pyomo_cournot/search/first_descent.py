@@ -23,7 +23,7 @@ def first_descent(game: Game, x: Vector, run: Run) -> Descent:
     found = descend(game, x, run)
     if found.stop is not Stop.INFEASIBLE or not game.size:
         return found
-    if (game.lb > game.ub).any() or LinearSet(game).is_empty(run.deadline - time.monotonic()):
+    if game.crossed or LinearSet(game).is_empty(run.deadline - time.monotonic()):
         return found
     if game.integer.any():
         found = descend(

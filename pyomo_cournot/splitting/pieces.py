@@ -23,7 +23,7 @@ class Held:
     """A game with its discrete variables held, and constraints on one variable turned to bounds."""
 
     def __init__(self, whole: Game, x: Vector) -> None:
-        self.whole, self.consistent = whole, bool((whole.lb <= whole.ub).all())
+        self.whole, self.consistent = whole, not whole.crossed
         self.game, self.limits = whole, None
         if not len(whole.rows) and not whole.integer.any():
             return

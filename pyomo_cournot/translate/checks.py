@@ -2,22 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from pyomo.core.expr.visitor import identify_variables
 
-from pyomo_cournot.algebra.arrays import Vector, scatter
+from pyomo_cournot.algebra.arrays import Mask, Vector, scatter
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.errors import CournotError, shorten
-from pyomo_cournot.game.bounds import implied_box
+from pyomo_cournot.game.bounds import box, implied_box
 from pyomo_cournot.game.domain import Hole, holes
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.subsolvers.linear import LinearSet
 from pyomo_cournot.translate.culprit import culprit
 from pyomo_cournot.translate.outline import Outline
 from pyomo_cournot.translate.survey import Subject, Survey
-from pyomo_cournot.translate.variables import limits, values
+from pyomo_cournot.translate.variables import (
+    INFINITY,
+    distinct,
+    domain_run,
+    limits,
+    numbers,
+    values,
+)
+
+_OVERSHOOT = 2e-8  # relative: Ipopt's answers lie up to half as far outside their bounds
+_WHOLE = 1e-6  # how far a MIP solver's integers may be from whole numbers
+_SLOPE_NOISE = 1e-12  # relative: covers the rounding of a price's coefficients, and of their sum
+_FAR = 1e3  # times a variable's typical size: a limit beyond this is out of its reach
 
 
 def fixed_values(variables: list[Any]) -> None:
@@ -31,16 +44,83 @@ def fixed_values(variables: list[Any]) -> None:
 
 
 def fixed_within_bounds(variables: list[Any]) -> None:
-    """A point with a variable fixed outside its bounds would not be feasible."""
+    """A point with a variable fixed outside its bounds or its domain would not be feasible."""
     at = values(variables)
     lb, ub = limits([v._lb for v in variables], -np.inf), limits([v._ub for v in variables], np.inf)
-    outside = np.abs(at - np.clip(at, lb, ub)) > 1e-6 * np.maximum(np.abs(at), 1.0)
-    if outside.any():
-        variable = variables[int(np.argmax(outside))]
+    for k in _outside(variables, at, lb, ub):
         raise CournotError(
-            f"{variable.name} is fixed at {variable.value}, outside its bounds {variable.bounds}. "
-            "Change the value or the bounds."
+            f"{variables[k].name} is fixed at {at[k]:.12g}, outside its bounds ({lb[k]:.12g}, "
+            f"{ub[k]:.12g}). Change the value or the bounds."
         )
+    first, which = distinct([v._domain for v in variables])
+    runs = np.array([domain_run(variables[k]) for k in first]).reshape(-1, 3)
+    low, high, step = runs[which].T
+    rounded = np.where((step != 0) & (np.abs(at - np.round(at)) <= _WHOLE), np.round(at), at)
+    strays = [
+        *_outside(variables, rounded, low, high),
+        *np.flatnonzero((step == 1) & (rounded % 1 != 0)),
+        *(
+            k
+            for k in np.flatnonzero(np.isnan(step))
+            if float(at[k]) not in variables[k].domain
+            and float(rounded[k]) not in variables[k].domain
+        ),
+    ]
+    for k in map(int, strays):
+        raise CournotError(
+            f"{variables[k].name} is fixed at {at[k]:.12g}, outside its domain "
+            f"{variables[k].domain.name}. Change the value or the domain."
+        )
+
+
+def _outside(variables: list[Any], at: Vector, low: Vector, high: Vector) -> Iterator[int]:
+    """The variables that are beyond their limits by more than a solver's answer would be."""
+    nearest = np.clip(at, low, high)
+    excess, largest = np.abs(at - nearest), {}
+    for k in np.flatnonzero(~(excess <= _OVERSHOOT * np.abs(nearest)) | (low > high)).tolist():
+        # A limit of zero has no size, so that of the Var's other values and limits stands in.
+        component = variables[k].parent_component()
+        if id(component) not in largest:
+            sizes = np.abs(values(list(component.values())))
+            largest[id(component)] = np.max(sizes, where=np.isfinite(sizes), initial=0.0)
+        width = high[k] - low[k]
+        unit = min(width if width < np.inf else largest[id(component)], 1.0)
+        if not excess[k] <= _OVERSHOOT * unit:
+            yield k
+
+
+def dropped_limits(survey: Survey, game: Game, variables: list[Any]) -> None:
+    """A limit of 1e20 or more counts as none, which is right only if it is far out of reach."""
+    reach = _FAR * game.scale.size
+    for j in np.flatnonzero(reach[: len(variables)] >= INFINITY).tolist():
+        if _is_huge(numbers([variables[j]._lb, variables[j]._ub], np.inf)).any():
+            raise _too_large(f"the variable {variables[j].name}")
+    lower, upper = (numbers([sides[k] for sides in survey.sides], np.inf) for k in (0, 2))
+    rows = np.flatnonzero(_is_huge(lower) | _is_huge(upper))
+    if not len(rows):
+        return
+    low, high = box(game, game.lb, game.ub)
+    low, high = np.clip(-reach, low, high), np.clip(reach, low, high)
+    a, count = game.rows.linear, len(game.rows)
+    most = game.rows.folded() + a.having(np.abs(a.value)).dot(np.maximum(-low, high), count)
+    for terms in game.rows.terms:
+        sides = list(zip(low[terms.index], high[terms.index], strict=True))
+        ((least, greatest),) = terms.shape.value.enclose(sides, terms.params)
+        most += scatter(terms.row, np.abs(terms.weight) * np.maximum(-least, greatest), count)
+    for row in rows.tolist():
+        if not most[row] < INFINITY:
+            raise _too_large(survey.row_subject(row))
+
+
+def _is_huge(limit: Vector) -> Mask:
+    return np.isfinite(limit) & (np.abs(limit) >= INFINITY)
+
+
+def _too_large(subject: str) -> CournotError:
+    return CournotError(
+        f"{subject} has a limit of {INFINITY:g} or more, which counts as none, and yet may come "
+        "near it. Use larger units; or, if no limit is meant, give None or infinity."
+    )
 
 
 def right_hand_sides(survey: Survey, low: Vector, high: Vector) -> None:
@@ -119,9 +199,10 @@ def prices(survey: Survey, game: Game) -> None:
         slopes, price = game.price.jacobian(totals), game.price.value(totals)
         own = slopes.where(slopes.row == slopes.col)
         slope = scatter(own.row, own.value, markets)
-        noise = 1e-12 * scatter(own.row, np.abs(own.value), markets)
         defined |= np.isfinite(price) & np.isfinite(slope)
-        rising = np.isfinite(price) & (slope > noise)
+        rising = np.isfinite(price) & (slope > 0)
+        if rising.any():
+            rising &= _surely_rises(game.price, totals)
         if rising.any():
             t = int(np.argmax(rising))
             where = f" at a total of {totals[t]:.6g}" if game.price.terms else ""
@@ -137,15 +218,27 @@ def prices(survey: Survey, game: Game) -> None:
         )
 
 
+def _surely_rises(price: Function, totals: Vector) -> Mask:
+    """The markets in which the price's own slope is positive by more than its rounding."""
+    own = price.linear.where(price.linear.row == price.linear.col)
+    parts = [(own.row, own.value)]
+    for terms in price.terms:
+        point = [(at, at) for at in totals[terms.index]]
+        slopes = terms.shape.gradient.enclose(point, terms.params)
+        for index, (low, high) in zip(terms.index, slopes, strict=True):
+            least = np.minimum(terms.weight * low, terms.weight * high)
+            parts.append((terms.row, np.where(index == terms.row, least, 0.0)))
+    row, least = map(np.concatenate, zip(*parts, strict=True))
+    return scatter(row, least - _SLOPE_NOISE * np.abs(least), len(price)) > 0
+
+
 def domains(survey: Survey, game: Game, variables: list[Any]) -> None:
     """Costs and constraints must be defined wherever the bounds and linear constraints hold."""
     functions = [
         (game.cost, survey.cost, survey.cost_subject),
         (game.rows, survey.rows, survey.row_subject),
     ]
-    if (game.lb > game.ub).any() or not any(
-        t.shape.partial for f, _, _ in functions for t in f.terms
-    ):
+    if game.crossed or not any(t.shape.partial for f, _, _ in functions for t in f.terms):
         return
     low, high = implied_box(game)
     integer = np.concatenate([game.integer, np.zeros(len(game.links), bool)])

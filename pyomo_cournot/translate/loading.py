@@ -8,6 +8,7 @@ from typing import Any
 from pyomo.core.base import Constraint, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
+from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cournot.algebra.arrays import Vector
@@ -21,7 +22,14 @@ def write(
     """Set the variables that are not fixed, and fill the `dual` Suffixes from `block` upwards."""
     before = [variable._value for variable in variables]
     suffixes = [(suffix, list(suffix.items())) for suffix in _importing(block)]
+    # Some variables pass their value on, as a GDP disjunct's binary does to its indicator_var.
+    classes: set[Any] = set(map(type, variables))
+    linked = {cls for cls in classes if cls.set_value is not VarData.set_value}
+    passing = [k for k, v in enumerate(variables) if v.__class__ in linked] if linked else []
     try:
+        for k in passing:
+            if not variables[k]._fixed:
+                variables[k].set_value(float(values[k]), skip_validation=True)
         fresh = StaleFlagManager.get_flag(0)
         for variable, value in zip(variables, values.tolist(), strict=True):
             if not variable._fixed:
@@ -34,6 +42,8 @@ def write(
     except BaseException:
         for variable, value in zip(variables, before, strict=True):
             variable._value = value
+        for k in passing:
+            variables[k].set_value(before[k], skip_validation=True)
         for suffix, stored in suffixes:
             suffix.clear()
             suffix.update(stored)

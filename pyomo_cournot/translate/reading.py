@@ -19,7 +19,7 @@ from pyomo_cournot.translate import checks, sos
 from pyomo_cournot.translate.fold import fold
 from pyomo_cournot.translate.links import Links
 from pyomo_cournot.translate.outline import Outline
-from pyomo_cournot.translate.ownership import owners
+from pyomo_cournot.translate.ownership import check_uses, owners
 from pyomo_cournot.translate.survey import Subject, Survey, find_game, survey
 from pyomo_cournot.translate.variables import limits, strategy_bounds, values
 
@@ -106,15 +106,17 @@ class _Reader:
 
     def reading(self) -> Reading:
         found = self.survey
-        checks.fixed_values(self.fixed)
-        checks.fixed_within_bounds(self.fixed)
+        fixed = self.fixed + [total for total in found.totals if total.fixed]
+        checks.fixed_values(fixed)
+        checks.fixed_within_bounds(fixed)
         row_low = limits([low for low, _, _ in found.sides], -np.inf)
         row_high = limits([high for _, _, high in found.sides], np.inf)
         checks.right_hand_sides(found, row_low, row_high)
-        owner = owners(found, self.free, row_low == row_high)
+        check_uses(found, self.free)
         pairs, totals = self._sales()
         cost = self._fold(found.cost, found.cost_subject)
         rows = self._fold(found.rows, found.row_subject)
+        owner = owners(found, self.free, row_low == row_high, self._by_roster(rows.linear))
         on_totals, total_low, total_high = self._total_bounds()
         lb, ub, integer = strategy_bounds(self.variables)
         off = np.zeros(self.selectors)
@@ -142,6 +144,7 @@ class _Reader:
         if found.sos:
             game = sos.with_sos(game, found, self.column, self.values)
         game = replace(game, scale=measure(game))
+        checks.dropped_limits(found, game, self.variables)
         checks.prices(found, game)
         checks.domains(found, game, self.variables)
         return Reading(found, game, self.variables, self.fixed)
@@ -150,6 +153,11 @@ class _Reader:
         function = fold(outline, self.column, self.values, self.links, subject)
         checks.finite(function, outline, subject)
         return function
+
+    def _by_roster(self, linear: Entries) -> Entries:
+        """The coefficients of the variables, with their positions in the roster as columns."""
+        linear = linear.where(linear.col < len(self.variables))
+        return linear._replace(col=np.flatnonzero(self.free)[linear.col])
 
     def _sales(self) -> tuple[Pairs, Function]:
         found = self.survey
@@ -187,7 +195,6 @@ class _Reader:
                 "Make the firms' own variables integer instead."
             )
         held = np.array([total.fixed for total in totals])
-        checks.fixed_values([total for total in totals if total.fixed])
         low, high = np.where(held, values(totals), low), np.where(held, values(totals), high)
         market = np.flatnonzero(np.isfinite(low) | np.isfinite(high))
         entries = Entries(np.arange(len(market)), self.size + market, np.ones(len(market)))

@@ -114,6 +114,11 @@ class Survey:
         self.price = Outline(_contents(block.price), roster, self.price_subject)
         self.conduct = None
         if block.component("conduct") is not None:
+            if list(block.conduct._data) != self.firms:
+                raise CournotError(
+                    f"{block.conduct.name} is not indexed by the firms. Give conduct= when the "
+                    "game is declared, and assign to its entries to change it."
+                )
             self.conduct = Outline(_contents(block.conduct), roster, self.conduct_subject)
         self.sides = [_sides(constraint) for constraint in constraints]
         self.rows = Outline([body for _, body, _ in self.sides], roster, self.row_subject)
@@ -169,6 +174,7 @@ Subject = Callable[[int], str]
 
 def survey(block: CournotBlock, earlier: Survey | None = None) -> Survey:
     """Survey the game, unless an earlier survey still holds."""
+    block._check_intact()
     constraints, sos = _conditions(block)
     if earlier is not None and earlier.describes(block, constraints, sos):
         return earlier
@@ -246,6 +252,14 @@ def _without_those_of(
 ) -> tuple[list[Any], list[Any]]:
     """Leave out the conditions that concern only the other games of the model."""
     ours = _variables(block)
+    for game in others:
+        game._check_intact()
+        for total in game.total.values():
+            if id(total) in ours and not total.fixed:
+                raise CournotError(
+                    f"the sales or costs of {block.name} use {total.name}, which none of its firms "
+                    "chooses. Fix it, or declare both in one CournotBlock with several markets."
+                )
     theirs = {key: game for game in others for key in _variables(game) if key not in ours}
     pending = [(c, list(identify_variables(c.expr))) for c in constraints]
     pending += [(s, _ordered(s)) for s in sos]

@@ -57,15 +57,19 @@ def strategy_bounds(variables: Sequence[Any]) -> tuple[Vector, Vector, Mask]:
             "infinite on the wrong side. Give numbers, or None for no bound."
         )
     first, which = distinct([v._domain for v in variables])
-    low, high, step = np.array([_interval(variables[k]) for k in first]).reshape(-1, 3)[which].T
+    runs = np.array([domain_run(variables[k]) for k in first]).reshape(-1, 3)
+    for k in first[np.isnan(runs[:, 2])]:
+        raise CournotError(
+            f"the domain of {variables[k].name} is neither an interval nor a run of integers. "
+            "Use Reals, Integers or Binary, and choose among other values with binary variables."
+        )
+    low, high, step = runs[which].T
     return np.maximum(lb, low), np.minimum(ub, high), step == 1
 
 
-def _interval(variable: Any) -> tuple[float, float, float]:
+def domain_run(variable: Any) -> tuple[float, float, float]:
+    """The ends of its domain, and a step: 0 for an interval, 1 for a run of integers, else NaN."""
     low, high, step = variable.domain.get_interval()
     if step not in (0, 1) or (step == 1 and (low or 0) % 1):
-        raise CournotError(
-            f"the domain of {variable.name} is neither an interval nor a run of integers. "
-            "Use Reals, Integers or Binary, and choose among other values with binary variables."
-        )
+        return -np.inf, np.inf, np.nan
     return -np.inf if low is None else low, np.inf if high is None else high, step

@@ -1,0 +1,215 @@
+"""The owners of auxiliary variables: those that are in no firm's sales or cost.
+
+Constraints tie such variables into groups, and a group that is tied to one firm is that firm's.
+Where one is tied to several, some constraint in it is shared, and which one it is decides the game.
+Nearness is no evidence of that, so no rule here looks at distance or at the order of declaration.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import NamedTuple
+
+import numpy as np
+from pyomo.gdp.disjunct import AutoLinkedBinaryVar
+
+from pyomo_cournot.algebra.arrays import (
+    Entries,
+    Indices,
+    Mask,
+    components,
+    marked,
+    scatter_max,
+    scatter_min,
+)
+from pyomo_cournot.errors import CournotError
+from pyomo_cournot.translate.survey import Survey
+
+NOBODY, EVERYBODY = -1, -2
+
+
+def settle(survey: Survey, owner: Indices, free: Mask, equality: Mask, linear: Entries) -> None:
+    """Fill in the `owner` of every free variable that has none, or refuse the game."""
+    ties = _Ties(survey, owner, free, equality, linear)
+    rules = (
+        ties.by_definitions,
+        lambda: ties.by_groups(without=ties.pools()),
+        lambda: ties.by_groups(without=ties.pools(), through_fixed=True),
+        ties.by_groups,
+        ties.by_support,
+        lambda: ties.by_groups(through_fixed=True),
+    )
+    while ties.unowned().any():
+        if not any(rule() for rule in rules):  # after each success, the surest rule is next again
+            raise ties.refusal()
+
+
+class _Span(NamedTuple):
+    """The least and the greatest of some whole numbers in each place, as floats."""
+
+    least: Indices
+    most: Indices
+
+    @staticmethod
+    def of(place: Indices, numbers: Indices, count: int) -> _Span:
+        values = numbers.astype(float)
+        return _Span(scatter_min(place, values, count), scatter_max(place, values, count, -np.inf))
+
+    @property
+    def single(self) -> Mask:
+        return self.least == self.most
+
+    @property
+    def several(self) -> Mask:
+        return self.least < self.most
+
+
+class _Ties:
+    """The constraints and SOS conditions that have an auxiliary variable, entry by entry."""
+
+    def __init__(
+        self, survey: Survey, owner: Indices, free: Mask, equality: Mask, linear: Entries
+    ) -> None:
+        self.survey, self.owner, self.free = survey, owner, free
+        self.conditions = survey.constraints + survey.sos
+        self.count = count = len(self.conditions)
+        self.equality = np.concatenate([equality, np.zeros(len(survey.sos), bool)])
+        row, variable = survey.rows.uses()
+        sos_row = np.repeat(np.arange(len(equality), count), list(map(len, survey.members)))
+        sos_variable = np.array([v for members in survey.members for v in members], np.intp)
+        row, variable = np.concatenate([row, sos_row]), np.concatenate([variable, sos_variable])
+        uses = Entries.join([Entries(row, variable, np.zeros(len(row))), linear]).summed()
+        uses = uses.where(marked(uses.row[self.unowned()[uses.col]], count)[uses.row])
+        self.moving, self.fixed = uses.where(free[uses.col]), uses.where(~free[uses.col])
+
+        row, variable, coefficient = self.moving
+        self.length = np.bincount(row, minlength=count)
+        # A sum has all its variables with one sign: they compete for what it limits.
+        self.sums = _Span.of(row, np.sign(coefficient), count).single & (self.length > 1)
+        self.sums[len(equality) :] = False
+        self.namesakes = self._of_one_name() & (self.sums | (self.length > 2))
+        self.namesakes[len(equality) :] = False
+        only_auxiliary = ~marked(row[owner[variable] != NOBODY], count)
+        self.defining = self.equality & ~self.namesakes & ~(self.sums & only_auxiliary)
+
+    def _of_one_name(self) -> Mask:
+        """The rows on members of one Var, or of like Vars on several blocks."""
+        row, variable, _ = self.moving
+        used, which = np.unique(variable, return_inverse=True)
+        listed = [self.survey.roster.variables[v] for v in used.tolist()]
+        names = [getattr(v.parent_component(), "_name", "") for v in listed]
+        name = np.unique(names, return_inverse=True)[1]
+        indicator = np.array([isinstance(v, AutoLinkedBinaryVar) for v in listed], bool)
+        # The indicators of a disjunction add up to one, and are one firm's choice.
+        disjunction = self.equality & marked(row[indicator[which]], self.count)
+        return _Span.of(row, name[which], self.count).single & ~disjunction
+
+    def unowned(self) -> Mask:
+        return self.free & (self.owner == NOBODY)
+
+    def _open(self) -> Indices:
+        """By row, how many of its variables have no owner yet."""
+        row, variable, _ = self.moving
+        return np.bincount(row[self.owner[variable] == NOBODY], minlength=self.count)
+
+    def _firms(self, entries: Entries) -> _Span:
+        """By row, the owners of its variables among these entries."""
+        owned = entries.where(self.owner[entries.col] != NOBODY)
+        return _Span.of(owned.row, self.owner[owned.col], self.count)
+
+    def _private(self) -> Mask:
+        """The rows that are not known to be shared."""
+        firms = self._firms(self.moving)
+        return ~firms.several & (firms.least != EVERYBODY)
+
+    def pools(self) -> Mask:
+        """The rows that add up like variables, as in sum(e[f] for f in firms) <= cap.
+
+        They may well be shared, so they have their say late. An equation that leaves one variable
+        no choice is not set aside, lest that variable go to another firm.
+        """
+        return self.namesakes & ~(self.equality & (self._open() == 1))
+
+    def by_definitions(self) -> bool:
+        """An equation whose other variables are all one firm's gives its last one to that firm."""
+        usable = self.defining & self._private() & (self._open() > 0)
+        row, variable, _ = self.moving.where(usable[self.moving.row])
+        members: dict[int, list[int]] = {}
+        rows_of: dict[int, list[int]] = {}
+        for r, v in zip(row.tolist(), variable.tolist(), strict=True):
+            members.setdefault(r, []).append(v)
+            rows_of.setdefault(v, []).append(r)
+        before, after = self.owner.tolist(), self.owner.tolist()
+        known: Counter[tuple[int, int]] = Counter()  # by row and firm
+        pending = [v for v in rows_of if before[v] != NOBODY]
+        while pending:
+            v = pending.pop()
+            firm = after[v]
+            for r in rows_of[v]:
+                known[r, firm] += 1
+                if known[r, firm] != len(members[r]) - 1:
+                    continue
+                for last in (u for u in members[r] if after[u] != firm and before[u] == NOBODY):
+                    if after[last] != NOBODY:
+                        raise self._unclear(last, firm, after[last])
+                    after[last] = firm
+                    pending.append(last)
+        self.owner[:] = after
+        return after != before
+
+    def by_groups(self, without: Mask | None = None, through_fixed: bool = False) -> bool:
+        """Give away the groups that are tied to one firm, or else to one firm's fixed variables."""
+        rows = self._private() if without is None else self._private() & ~without
+        group, firms = self._groups(rows, self.moving)
+        if through_fixed:
+            untied = firms.least > firms.most
+            return self._give(group, self._groups(rows, self.fixed)[1], untied)
+        return self._give(group, firms, firms.single)
+
+    def by_support(self) -> bool:
+        """Set aside the limits on sums of auxiliary variables, as in e1 + e2 <= cap.
+
+        That is done only in a group whose other rows are no sums, and so do not look shared too.
+        """
+        rows = self._private()
+        limits = self.sums & ~self.equality & (self._open() == self.length)
+        group, firms = self._groups(rows & ~limits, self.moving)
+        rivals = group[: self.count][rows & self.sums & ~limits]
+        return self._give(group, firms, ~marked(rivals, len(firms.least)))
+
+    def _groups(self, rows: Mask, entries: Entries) -> tuple[Indices, _Span]:
+        """The group of each row and then each variable, and by group the owners in `entries`."""
+        edges = self.moving.where(rows[self.moving.row] & self.unowned()[self.moving.col])
+        group = components(edges.row, self.count + edges.col, self.count + len(self.owner))
+        owned = entries.where(rows[entries.row] & (self.owner[entries.col] >= 0))
+        return group, _Span.of(group[owned.row], self.owner[owned.col], len(group))
+
+    def _give(self, group: Indices, firms: _Span, allowed: Mask) -> bool:
+        group = group[self.count :]
+        given = self.unowned() & (firms.single & allowed)[group]
+        self.owner[given] = firms.least[group[given]]
+        return bool(given.any())
+
+    def refusal(self) -> CournotError:
+        """Why the variables that are left have no owner."""
+        group, firms = self._groups(self._private(), self.moving)
+        left = self.moving.where(self.unowned()[self.moving.col])
+        groups = group[self.count + left.col]
+        if firms.several[groups].any():
+            k = int(np.argmax(firms.several[groups]))
+            return self._unclear(left.col[k], firms.least[groups[k]], firms.most[groups[k]])
+        name = self.survey.roster.variables[left.col[0]].name
+        return CournotError(
+            f"the variable {name} in the constraint {self.conditions[left.row[0]].name} belongs to "
+            f"no firm. Use it in its owner's cost (0 * {name} will do), fix it, or deactivate the "
+            f"constraint. For total sales use {self.survey.block.total.name}; for other totals, an "
+            "Expression."
+        )
+
+    def _unclear(self, variable: int, first: float, second: float) -> CournotError:
+        a, b = (self.survey.firms[int(firm)] for firm in sorted((first, second)))
+        name = self.survey.roster.variables[variable].name
+        return CournotError(
+            f"the variable {name} is claimed by two firms: constraints tie it to both {a!r} and "
+            f"{b!r}. Use it in its owner's cost (0 * {name} will do), or fix it if it is data."
+        )
