@@ -9,10 +9,10 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.global_search import PATIENCE
+from pyomo_cournot.proof.infeasible import Infeasibility
 from pyomo_cournot.splitting.descent import Descent, descend
 from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.subsolvers import scip
-from pyomo_cournot.subsolvers.linear import LinearSet
 
 
 def first_descent(game: Game, x: Vector, run: Run) -> Descent:
@@ -21,22 +21,22 @@ def first_descent(game: Game, x: Vector, run: Run) -> Descent:
     It stops as INFEASIBLE only with a proof.
     """
     found = descend(game, x, run)
-    if found.stop is not Stop.INFEASIBLE or not game.size:
+    if found.stop is not Stop.INFEASIBLE:
         return found
-    if game.crossed or LinearSet(game).is_empty(run.deadline - time.monotonic()):
+    deadline = run.deadline if run.deadline < np.inf else time.monotonic() + PATIENCE
+    infeasibility = Infeasibility(game, found.x, deadline)
+    if infeasibility.is_plain():
         return found
     if game.integer.any():
         found = descend(
             game, np.clip(0.0, game.lb, game.ub) * game.integer + x * ~game.integer, run
         )
-    if found.stop is Stop.INFEASIBLE:
-        search = scip.feasible_point(
-            game, x, run.deadline if run.deadline < np.inf else time.monotonic() + PATIENCE
-        )
-        if search.bound == np.inf:
+    if found.stop is Stop.INFEASIBLE and game.size:
+        point = scip.feasible_point(game, x, (time.monotonic() + deadline) / 2)
+        if point is not None:
+            found = descend(game, game.nearest(point), run, reach=1e-6)
+        if found.stop is Stop.INFEASIBLE and infeasibility.is_proved_by_scip(deadline):
             return found
-        if search.x is not None:
-            found = descend(game, game.nearest(search.x), run, reach=1e-6)
     if found.stop is Stop.INFEASIBLE:
         return found._replace(stop=Stop.TIME if run.expired else Stop.STALLED)
     return found

@@ -2,14 +2,43 @@
 
 from __future__ import annotations
 
-import highspy
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Indices, Vector
+from pyomo_cournot.algebra.intervals import Interval
 from pyomo_cournot.game.bounds import linear_rows
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.subsolvers.highs import load
-from pyomo_cournot.subsolvers.qp import QP, with_links
+from pyomo_cournot.subsolvers.highs import load, run
+from pyomo_cournot.subsolvers.qp import QP, Answer, with_links
+
+_NO_HESSIAN = Entries.diagonal(np.zeros(0))
+
+
+def _solve(problem: QP, seconds: float) -> Answer | None:
+    highs = load(problem, seconds)
+    highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
+    return run(highs)
+
+
+def least_violation(
+    matrix: Entries, sides: Interval, box: Interval, size: Vector, seconds: float
+) -> Answer | None:
+    """The point of the box that misses the rows' sides least, and the rows' multipliers there.
+
+    If no point meets them all, the multipliers are a Farkas ray, as far as HiGHS can tell.
+    """
+    count, width = len(sides[0]), len(size)
+    problem, units = QP(np.zeros(width), _NO_HESSIAN, matrix, *sides, *box).scaled(size, 1.0)
+    excess = Entries.diagonal(np.ones(count)).moved(0, width)
+    shortfall = Entries.diagonal(-np.ones(count)).moved(0, width + count)
+    elastic = problem._replace(
+        gradient=np.append(problem.gradient, np.ones(2 * count)),
+        matrix=Entries.join([problem.matrix, excess, shortfall]),
+        low=np.append(problem.low, np.zeros(2 * count)),
+        high=np.append(problem.high, np.full(2 * count, np.inf)),
+    )
+    answer = _solve(elastic, seconds)
+    return None if answer is None else Answer(answer.d[:width] * size, answer.y / units)
 
 
 class LinearSet:
@@ -18,10 +47,8 @@ class LinearSet:
     def __init__(self, game: Game) -> None:
         self.game = game
 
-    def _optimum(
-        self, gradient: Vector, low: Vector, high: Vector, seconds: float
-    ) -> tuple[bool, Vector | None]:
-        """Whether the set may have a point, and the best one if there is a best."""
+    def _optimum(self, gradient: Vector, low: Vector, high: Vector) -> Vector | None:
+        """The best point of the set, if HiGHS finds one."""
         game = self.game.with_rows(linear_rows(self.game))
         size = game.scale.size
         matrix, row_low, row_high = with_links(
@@ -31,22 +58,13 @@ class LinearSet:
             game.row_high - game.rows.constant,
         )
         row_low[: len(game.links)] = row_high[: len(game.links)] = -game.links.constant
-        problem = QP(gradient, Entries.diagonal(np.zeros(0)), matrix, row_low, row_high, low, high)
-        highs = load(problem.scaled(size, 1.0)[0], seconds)
-        highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
-        highs.run()
-        status = highs.getModelStatus()
-        if status == highspy.HighsModelStatus.kOptimal:
-            return True, np.array(highs.getSolution().col_value) * size
-        return status != highspy.HighsModelStatus.kInfeasible, None
+        problem = QP(gradient, _NO_HESSIAN, matrix, row_low, row_high, low, high)
+        answer = _solve(problem.scaled(size, 1.0)[0], np.inf)
+        return None if answer is None else answer.d * size
 
     def _box(self) -> tuple[Vector, Vector]:
         free = np.full(len(self.game.links), np.inf)
         return np.concatenate([self.game.lb, -free]), np.concatenate([self.game.ub, free])
-
-    def is_empty(self, seconds: float = np.inf) -> bool:
-        """Whether HiGHS proves that there is no such point."""
-        return not self._optimum(np.zeros(self.game.width), *self._box(), seconds)[0]
 
     def point_with(self, coordinates: Indices, at: Vector) -> Vector | None:
         """A point of the set, as x, at which these coordinates have these values."""
@@ -54,7 +72,7 @@ class LinearSet:
         low[coordinates] = high[coordinates] = at
         z = np.clip(0.0, low, high)
         if len(game.rows) or (coordinates >= game.size).any():
-            z = self._optimum(np.zeros(game.width), low, high, np.inf)[1]
+            z = self._optimum(np.zeros(game.width), low, high)
         return None if z is None else np.clip(z, low, high)[: game.size]
 
     def ranges(self, coordinates: Indices) -> tuple[Vector, Vector]:
@@ -64,7 +82,7 @@ class LinearSet:
             for k, coordinate in enumerate(coordinates):
                 gradient = np.zeros(self.game.width)
                 gradient[coordinate] = sign / self.game.scale.size[coordinate]
-                z = self._optimum(gradient, *self._box(), np.inf)[1]
+                z = self._optimum(gradient, *self._box())
                 if z is not None:
                     ends[side, k] = z[coordinate]
         return ends[0], ends[1]

@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.algebra.arrays import Mask, Vector, marked
+from pyomo_cournot.algebra.intervals import Interval
+from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
 
 if TYPE_CHECKING:
@@ -16,6 +18,9 @@ if TYPE_CHECKING:
 
 MOST_NODES = 200_000  # in one search
 MOST_TERMS = 5000  # nonlinear ones in a part; SCIP would not finish its first node on more
+_NODES_IN_DOUBT = 2000  # in a search that can only look for a point
+_MOST_INTEGERS = 1e5  # values of one variable; one with more is relaxed to a continuous one
+_NARROWEST = 1e-4  # of its magnitude, the least size of a range: its rounding stays below epsilon
 _MOST_MEGABYTES = 2000
 _SETTINGS = {
     "numerics/feastol": 1e-7,  # below this the LP solver prints warnings that cannot be hidden
@@ -29,22 +34,57 @@ _SETTINGS = {
 }
 
 
+class Ranges(NamedTuple):
+    """By coordinate, its bounds and how SCIP's variable for it is scaled."""
+
+    low: Vector
+    high: Vector
+    size: Vector  # how far it gets from its origin
+    origin: Vector
+    integer: Mask
+    guessed: bool  # the sizes are typical ones, not bounds, so SCIP can only look for points
+
+    @staticmethod
+    def of(program: Game, box: Interval, guessed: bool = False) -> Ranges:
+        """Scaled by the box and, where that has no end or `guessed` is set, by the typical size."""
+        low, high = box
+        integer = marked(np.flatnonzero(program.integer), program.width)
+        anchor, width = np.clip(0.0, low, high), high - low
+        if not guessed:
+            integer &= np.isinf(width) | (width <= _MOST_INTEGERS)
+        origin = np.where(width < np.abs(anchor) / 10, anchor, 0.0)
+        size = np.maximum(high - origin, origin - low)
+        typical = np.maximum(program.scale.size, np.abs(anchor - origin))
+        size = np.where(np.isinf(width) | guessed, np.minimum(size, typical), size)
+        size = np.maximum(size, _NARROWEST * np.abs(origin))
+        return Ranges(low, high, size, origin, integer, guessed)
+
+
 class Search(NamedTuple):
     """What SCIP knows about a minimum."""
 
     bound: float  # it is no lower than this; infinite where there is no feasible point
     x: Vector | None
-    doubt: str | None = None  # what kept SCIP from proving anything
+    doubt: str | None = None  # what kept SCIP from proving anything, or may have loosened the bound
 
 
-def _translate(program: Game, money: float | None) -> Translation:
+def too_large(program: Game) -> str | None:
+    """Why the program is beyond SCIP, if it is."""
+    terms = sum(len(t.row) for f in (program.cost, program.rows) for t in f.terms)
+    return f"more than {MOST_TERMS:,} nonlinear terms" if terms > MOST_TERMS else None
+
+
+def _translate(program: Game, ranges: Ranges) -> Translation:
     from pyomo_cournot.subsolvers.scip_model import Translation
 
-    translation = Translation(program, money)
+    translation = Translation(program, ranges)
     translation.model.setParams(_SETTINGS)
     translation.model.setParam(
         "misc/catchctrlc", threading.current_thread() is threading.main_thread()
     )
+    curved = [t.index for f in (program.cost, program.rows) for t in f.terms]
+    if not all(np.isfinite(ranges.high[index] - ranges.low[index]).all() for index in curved):
+        translation.rows.doubt = "an unbounded variable in a nonlinear term"
     return translation
 
 
@@ -64,22 +104,28 @@ def _optimise(translation: Translation, deadline: float, nodes: int) -> str:
 
 
 def minimise(
-    program: Game, now: float, tolerance: float, deadline: float, hasty: bool, careful: bool = False
+    program: Game,
+    now: float,
+    tolerance: float,
+    deadline: float,
+    hasty: bool,
+    careful: bool = False,
+    ranges: Ranges | None = None,
 ) -> Search:
     """Bound a part's minimum to within `tolerance`, given its value `now` at a feasible point.
 
-    A `hasty` search ends once it has most of what there is to gain.
+    The bound is lowered by a quarter of the tolerance, for SCIP's own. A `hasty` search ends once
+    it has most of what there is to gain. Without `ranges` it only looks for the best point.
     """
-    if sum(len(t.row) for f in (program.cost, program.rows) for t in f.terms) > MOST_TERMS:
-        return Search(-np.inf, None, f"more than {MOST_TERMS:,} nonlinear terms")
-    money = tolerance * 1e5
-    numbers = [program.cost.linear.value * program.scale.size[program.cost.linear.col]]
-    numbers += [(t.weight * t.params).ravel() for t in program.cost.terms if t.shape.switches]
-    if np.abs(np.concatenate(numbers)).max(initial=0.0) > 1e18 * money:
+    if doubt := too_large(program):
+        return Search(-np.inf, None, doubt)
+    ranges = ranges or Ranges.of(program, implied_box(program), guessed=True)
+    translation, slack = _translate(program, ranges), tolerance / 4
+    if not translation.minimise_cost(slack):
         return Search(-np.inf, None, "a cost that dwarfs the revenue")
-    translation = _translate(program, money)
-    model, doubt = translation.model, translation.writer.doubt
-    most = 2000 if doubt else MOST_NODES  # then it can only look for a deviation
+    model, doubt, money = translation.model, translation.rows.doubt, translation.money
+    now -= translation.offset
+    most = _NODES_IN_DOUBT if doubt or ranges.guessed else MOST_NODES
     model.setParam("limits/absgap", tolerance / money)
     if careful:
         model.setParams({"presolving/maxrounds": 0, "numerics/feastol": 1e-6})
@@ -92,24 +138,33 @@ def minimise(
             break
         nodes = min(4 * nodes, most)
     if status == "failed" or model.getStageName() in ("INIT", "PROBLEM"):
-        return Search(-np.inf, None)
-    x = translation.point(model.getBestSol(), program.size) if model.getNSols() else None
-    bound = model.getDualbound()
-    if status in ("unbounded", "inforunbd") or bound <= -1e19 or doubt:
+        return Search(-np.inf, None, doubt)
+    x, bound = translation.point(), model.getDualbound()
+    if status in ("unbounded", "inforunbd") or bound <= -1e19 or doubt or ranges.guessed:
         return Search(-np.inf, x, doubt)
-    return Search(np.inf if status == "infeasible" else bound * money, x)
+    bound = np.inf if status == "infeasible" else bound * money + translation.offset - slack
+    loose = translation.rows.relaxed or translation.offset == -np.inf
+    return Search(bound, x, "summands of very different sizes" if loose else None)
 
 
-def feasible_point(game: Game, near: Vector, deadline: float) -> Search:
-    """A feasible point around `near`, or the proof that there is none."""
-    translation = _translate(game, None)
+def feasible_point(game: Game, near: Vector, deadline: float) -> Vector | None:
+    """A feasible point around `near`, if SCIP finds one."""
+    translation = _translate(game, Ranges.of(game, implied_box(game), guessed=True))
     translation.approach(near)
     translation.model.setParams({"limits/gap": 0.5, "limits/stallnodes": 100})
     status = _optimise(translation, deadline, MOST_NODES)
-    if (
-        status != "failed"
-        and translation.model.getStageName() != "PROBLEM"
-        and translation.model.getNSols()
-    ):
-        return Search(0.0, translation.point(translation.model.getBestSol(), game.size))
-    return Search(np.inf if status == "infeasible" and not translation.writer.doubt else 0.0, None)
+    if status == "failed" or translation.model.getStageName() == "PROBLEM":
+        return None
+    return translation.point()
+
+
+def rules_out(game: Game, box: Interval, deadline: float) -> bool:
+    """Whether SCIP proves, beyond any doubt of ours, that no point of the box is feasible."""
+    used = game.in_variables(game.rows.incidence()).col
+    if too_large(game) or np.isinf(box[1] - box[0])[used].any():
+        return False
+    translation = _translate(game, Ranges.of(game, box))
+    translation.model.setParam("limits/solutions", 1)
+    if translation.rows.doubt:
+        return False
+    return _optimise(translation, deadline, MOST_NODES) == "infeasible"

@@ -1,17 +1,20 @@
 """The terms of a function as SCIP expressions.
 
 SCIP lacks most trigonometric and hyperbolic functions, and all conditions. They are rewritten with
-further variables. A condition's two branches both hold on its boundary, so the model's minimum is
-never above the true one.
+further variables. A condition's two branches both hold on its boundary, unless integers keep the
+two sides apart. So the model's minimum is never above the true one.
 
-SCIP silently drops the points at which a subexpression is undefined or beyond its infinity. Where
-that could happen to a point that matters, the translation records a `doubt`, and proves nothing.
+SCIP silently drops the points at which a subexpression is undefined or beyond its infinity, and
+cannot tell values apart that differ by less than its epsilon. Where that could happen to a point
+that matters, the translation records a `doubt`, and proves nothing.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -21,178 +24,245 @@ import pyscipopt as scip
 from pyomo_cournot.algebra.breakpoints import roots
 from pyomo_cournot.algebra.function import Terms
 from pyomo_cournot.algebra.intervals import INTERVALS, may_fail, pair
-from pyomo_cournot.algebra.points import POINTS
+from pyomo_cournot.algebra.points import POINTS, STRICT
 from pyomo_cournot.algebra.shape import branch
+from pyomo_cournot.subsolvers.scip_rows import UNITS, Rows, Value, is_linear
 
 _DEEPEST = 30  # operations in one expression; deeper ones are cut with a variable
-_LARGEST_EXPONENT = 30.0  # of exp
-_LARGEST_POWER = 1e12
+_MOST_FACTORS = 3  # of one operand of a product; more would put its coefficient below epsilon
+_SPAN = 1e8  # from the least to the greatest value of a power or an exp, or of a log's argument
+_LARGEST_EXPONENT = 700.0  # of an exp that floating point holds
+_FINEST = 1e-4  # the least share of its operands' size that a result needs, to be told from noise
+_BIGGEST_M = 1e5  # beyond it an indicator constraint takes over, since a binary is off by 1e-7
+_MOST_VALUES = 10_000  # of an integer at which a condition is tried
+_EXACT = 2.0**52  # whole numbers up to this are added and multiplied without rounding
+_KEEP_WHOLE = frozenset(["add", "mul", "line", "abs", "max", "=sum", "=mul"])
 
 
-class Value(NamedTuple):
-    """A SCIP expression or a number, with its range and a typical magnitude."""
+class _Test(NamedTuple):
+    """What is known of a condition g >= 0 beyond the range of g."""
 
-    expr: Any
-    low: float
-    high: float
-    size: float
-
-
-def bound(value: float) -> float | None:
-    """A bound as SCIP takes it."""
-    return float(value) if abs(value) < 1e15 else None
-
-
-def _linear(expr: Any) -> bool:
-    return isinstance(expr, float) or (isinstance(expr, scip.Expr) and expr.degree() <= 1)
+    name: int  # equal for equal formulas of the same coordinates
+    holding: float  # where it holds, g is at least this
+    failing: float  # and where it fails, at most this
+    idle: tuple[Any, bool] | None = None  # a binary expression, and its truth where that is 0
 
 
 class TermWriter:
     """Adds to a model what the terms need."""
 
-    def __init__(self, model: Any) -> None:
-        self.model = model
-        self.doubt: str | None = None
-        self._sides: dict[Any, Any] = {}
+    def __init__(self, rows: Rows) -> None:
+        self.rows = rows
+        self._names: dict[Any, int] = {}
+        self._sides: dict[int, Any] = {}
+        self._coordinates: list[Value] = []  # kept, so that no other object takes their ids
+        self._guarded = False  # the term in hand may be undefined in a branch that it does not take
 
-    def term(self, term: Terms, z: list[Value], minimised: bool) -> Any:
+    def term(self, term: Terms, z: list[Value], minimised: bool) -> Value:
         """One term's shape at its coordinates `z`. If it is `minimised`, a convex kink is cheap."""
         shape = term.shape
         guarded = shape.partial and any(switch.may_jump for switch in shape.switches)
         if guarded and shape.arity == 1 and (pieces := self._by_pieces(term, z[0])) is not None:
             return pieces
-        return self._value(term, z, minimised, guarded).expr
+        return self._value(term, z, minimised, guarded)
 
     def _value(self, term: Terms, z: list[Value], minimised: bool, guarded: bool) -> Value:
-        plan, params = term.shape.ordinary, term.params[:, 0]
-        boxes = [(np.float64(v.low), np.float64(v.high)) for v in z]
-        usual = [(np.clip(-v.size, *b), np.clip(v.size, *b)) for v, b in zip(z, boxes, strict=True)]
-        ranges, typical = plan.trace(boxes, params, INTERVALS), plan.trace(usual, params, INTERVALS)
+        steps, params = term.shape.value.steps, term.params[:, 0]
+        self._coordinates += z
+        self._guarded = guarded
         found: list[Value] = []
         depth: list[int] = []
-        for step, (operation, args, varies) in enumerate(plan.steps):
-            size = max(abs(float(end)) for end in pair(typical[step]))
-            low, high = map(float, pair(ranges[step]))
-            value, level = Value(low, low, high, size if 0 < size < 1e100 else 1.0), 0
+        names: list[int] = []
+        uses: list[frozenset[int]] = []
+        for step, (operation, args, _) in enumerate(steps):
+            key: Any
             if operation == "z":
-                value = z[args[0]]
-            elif varies:
-                if guarded and may_fail(operation, [ranges[a] for a in args]):
-                    self.doubt = f"{operation} inside an Expr_if"
-                last = minimised and step == len(plan.steps) - 1
-                value = value._replace(
-                    expr=self._apply(operation, [found[a] for a in args], value, last)
-                )
-                level = 1 + max(depth[a] for a in args)
+                value, level, key, used = z[args[0]], 0, ("z", id(z[args[0]])), frozenset(args)
+            elif operation in ("c", "p"):
+                value = Value.number(float(args[0] if operation == "c" else params[args[0]]))
+                level, key, used = 0, value.expr, frozenset()
+            else:
+                operands = [found[a] for a in args]
+                level, key = 1 + max(depth[a] for a in args), (operation, *(names[a] for a in args))
+                used = frozenset().union(*(uses[a] for a in args))
+                if operation == "if":
+                    g = args[0]
+                    value = self._if(_test(term, z, g, uses[g], found[g], names[g]), *operands)
+                else:
+                    value = self._step(
+                        operation, *operands, last=minimised and step == len(steps) - 1
+                    )
                 if level > _DEEPEST:
                     value, level = value._replace(expr=self._named(value)), 0
             found.append(value)
             depth.append(level)
-        return found[-1]
+            names.append(self._names.setdefault(key, len(self._names)))
+            uses.append(used)
+        return self._finite(found[-1])
 
-    def _by_pieces(self, term: Terms, z: Value) -> Any:
-        """A choice among the smooth pieces, each on a copy of z that stays where it is defined."""
+    def _finite(self, value: Value) -> Value:
+        """The value, unless it is a number that SCIP cannot take."""
+        if isinstance(value.expr, float) and not math.isfinite(value.expr):
+            self.rows.doubt = "a term that is undefined at an end of its range"
+            return Value.number(0.0)
+        return value
+
+    def _by_pieces(self, term: Terms, z: Value) -> Value | None:
+        """A choice among the branches, each on a copy of z that stays where it is defined.
+
+        That takes linear conditions, whose every change of side is known.
+        """
         local, cuts = replace(term, index=0 * term.index), {z.low, z.high}
-        for switch in term.shape.switches:
+        for switch in (switch for switch in term.shape.switches if switch.may_jump):
+            if switch.condition.shape.pairs or switch.condition.shape.switches:
+                return None
             _, at, listed = roots(local, switch, np.array([z.low]), np.array([z.high]))
             if not listed.all():
                 return None
             cuts.update(at[(at > z.low) & (at < z.high)].tolist())
         ends = sorted(cuts)
         spans = [*pairwise(ends), *((end, end) for end in ends if np.isfinite(end))]
+        if z.whole:
+            inner = [(float(np.floor(a) + 1), float(np.ceil(b) - 1)) for a, b in pairwise(ends)]
+            spans = [(a, b) for a, b in inner if a <= b] + [(e, e) for e in ends if e.is_integer()]
         pieces = []
         for low, high in spans:
             near = min(max(0.0, low), high)
             inside = np.array([(max(low, near - z.size) + min(high, near + z.size)) / 2])
+            if not np.isfinite(term.shape.value.run(inside, term.params, STRICT)[0]).all():
+                return None
             piece = Terms.of(
                 branch(term.shape, inside, term.params), term.row, 1.0, term.index, term.params
             )
-            copy = Value(low, low, high, z.size)
-            if low < high:
-                copy = copy._replace(expr=self._variable(copy))
+            copy = self._variable(Value(None, low, high, min(z.size, max(-low, high))))
             pieces.append((copy, self._value(piece, [copy] * piece.shape.arity, False, False)))
         size = max(value.size for _, value in pieces)
         least, most = min(v.low for _, v in pieces), max(v.high for _, v in pieces)
-        chosen = Value(self._variable(Value(None, least, most, size)), least, most, size)
-        flags = [self.model.addVar(vtype="B") for _ in pieces]
+        chosen = self._variable(Value(None, least, most, size))
+        flags = [self.rows.binary() for _ in pieces]
         for flag, (copy, value) in zip(flags, pieces, strict=True):
             self._equal_unless(1 - flag, z, copy)
             self._equal_unless(1 - flag, chosen, value)
-        self.model.addCons(scip.quicksum(flags) == 1)
-        return chosen.expr
+        self.rows.require(flags, 1.0, 1.0)
+        return chosen
 
-    def _variable(self, value: Value) -> Any:
+    def _variable(self, value: Value, unit: float | None = None) -> Value:
         """A new variable with this range, scaled to its size."""
-        unit = value.size / 10
-        return unit * self.model.addVar(lb=bound(value.low / unit), ub=bound(value.high / unit))
+        if value.low == value.high:
+            return Value.number(value.low)
+        unit = unit or value.size / UNITS
+        return value._replace(expr=unit * self.rows.variable(value.low / unit, value.high / unit))
 
-    def _copy(self, value: Value) -> Any:
-        """A variable that equals the value in units of a tenth of its size."""
-        unit = value.size / 10
-        variable = self.model.addVar(lb=bound(value.low / unit), ub=bound(value.high / unit))
-        self.model.addCons(value.expr * (1 / unit) - variable == 0)
+    def _copy(self, value: Value, unit: float) -> Any:
+        """A variable that equals the value, in this unit."""
+        variable = self.rows.variable(value.low / unit, value.high / unit)
+        self.rows.require([value, -unit * variable], 0.0, 0.0)
         return variable
 
     def _named(self, value: Value) -> Any:
         """The value as a linear expression."""
-        return value.expr if _linear(value.expr) else value.size / 10 * self._copy(value)
+        unit = value.size / UNITS
+        return value.expr if is_linear(value.expr) else unit * self._copy(value, unit)
 
-    def _apply(self, operation: str, args: list[Value], result: Value, minimised: bool) -> Any:
+    def _step(self, operation: str, *args: Value, last: bool = False) -> Value:
+        """One operation. If it is the `last` of a minimised term, nothing needs it from below."""
+        if all(isinstance(arg.expr, float) for arg in args):
+            return Value.number(float(POINTS[operation](*(np.float64(arg.expr) for arg in args))))
+        result = _enclosure(operation, args)
+        if result.low == result.high:
+            return Value.number(result.low)
+        args = tuple(map(self._finite, args))
+        if self._guarded and may_fail(operation, [_range(arg) for arg in args]):
+            self.rows.doubt = f"{operation} inside an Expr_if"
+        if operation.startswith("="):
+            return result._replace(expr=self._ordinary(operation[1:], *args).expr)
+        return result._replace(expr=self._apply(operation, args, result, last))
+
+    def _ordinary(self, name: str, *args: Value) -> Value:
+        """An operation as written, in real arithmetic."""
+        step, u, number = self._step, args[0], Value.number
+        if name == "sum":
+            return reduce(lambda a, b: step("add", a, b), args)
+        if name == "div":
+            return step("mul", u, step("pow", args[1], number(-1.0)))
+        if name == "sqrt":
+            return step("pow", u, number(0.5))
+        if name == "log10":
+            return step("mul", number(1 / math.log(10)), step("log", u))
+        if name == "pow" and not isinstance(args[1].expr, float):
+            return step("exp", step("mul", args[1], step("log", u)))
+        return step(name, *args)
+
+    def _apply(self, operation: str, args: tuple[Value, ...], result: Value, last: bool) -> Any:
         u, exprs = args[0], [arg.expr for arg in args]
-        if all(isinstance(expr, float) for expr in exprs):
-            return float(POINTS[operation](*map(np.float64, exprs)))
-        if operation == "add":
-            return exprs[0] + exprs[1]
-        if operation == "line":
-            return exprs[1] * exprs[0] + exprs[2]
+        if operation in ("add", "line"):
+            expr = exprs[0] + exprs[1] if operation == "add" else exprs[1] * exprs[0] + exprs[2]
+            if not is_linear(expr) and result.size < _FINEST * args[-1].size:
+                self.rows.doubt = "a small difference of large terms"
+            return expr
         if operation == "mul":
-            if any(isinstance(e, scip.Expr) and e.degree() > 3 for e in exprs):
-                exprs = [scip.scip.buildGenExprObj(e) for e in exprs]  # so as not to multiply out
-            return exprs[0] * exprs[1]
+            a, b = (self._named(v) if _factors(v.expr) > _MOST_FACTORS else v.expr for v in args)
+            return a * b
         if operation == "pow":
             return self._power(u, exprs[1])
         if operation == "abs":
-            return self._max(u, Value(-u.expr, -u.high, -u.low, u.size), result, minimised)
+            return self._max(u, u.times(-1.0), result, last)
         if operation == "max":
-            return self._max(u, args[1], result, minimised)
-        if operation == "if":
-            return self._if(u, args[1], args[2], result)
+            return self._max(u, args[1], result, last)
+        if operation == "exp":
+            return self._exp(u, last)
+        if result.size < _FINEST:  # no unit can be taken out of the other functions
+            self.rows.doubt = f"{operation} with only tiny values"
+        if operation == "log":
+            unit = self._middle(u, 1.0, "log near zero")
+            return scip.log(self._copy(u, unit)) + math.log(unit)
         if operation == "tanh":
             return self._tanh(u)
-        if operation == "log":
-            if u.low < 1e-8 * u.size:
-                self.doubt = "log near zero"
-            return scip.log(self._copy(u)) + float(np.log(u.size / 10))
+        if _is_steep(operation, u):
+            self.rows.doubt = f"{operation} of an extreme argument"
         if operation in _IMPLICIT:
-            root = self._variable(result)
-            self.model.addCons(_IMPLICIT[operation](root, u.expr) == 0)
+            root = self._variable(result).expr
+            self.rows.model.addCons(_IMPLICIT[operation](root, u.expr) == 0)
             return root
-        largest = {"exp": u.high, "sinh": max(u.high, -u.low), "cosh": max(u.high, -u.low)}
-        if largest.get(operation, 0) > _LARGEST_EXPONENT and not (
-            minimised and operation != "sinh"
-        ):
-            self.doubt = f"{operation} of a large argument"
         return _EXPLICIT[operation](u.expr)
+
+    def _exp(self, u: Value, last: bool) -> Any:
+        """A factor is taken out, so that SCIP's own exponential is of ordinary size."""
+        top = min(u.high, u.size)
+        shift = top - math.log(UNITS) if last else min(max(0.0, u.low), u.high)
+        shift = min(max(shift, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
+        if u.high - shift > math.log(_SPAN):
+            self.rows.doubt = "exp of a large argument"
+        return math.exp(shift) * scip.exp(u.expr - shift)
+
+    def _middle(self, u: Value, steepness: float, doubt: str) -> float:
+        """A unit for a value whose small magnitudes matter as much as its large ones."""
+        nearest = max(u.low, -u.high, 0.0)
+        if nearest < u.size * _SPAN ** (-1 / steepness):
+            self.rows.doubt = doubt
+            return u.size / UNITS
+        return math.sqrt(nearest) * math.sqrt(u.size)
 
     def _power(self, u: Value, exponent: float) -> Any:
         """The base gets a scaled variable, which also keeps a square from being multiplied out."""
-        unit, base = u.size / 10, self._copy(u)
-        nearest = max(u.low, -u.high, 0.0) / unit if exponent < 0 else 10.0
-        if np.float64(nearest) ** exponent > _LARGEST_POWER:
-            self.doubt = f"a power of {exponent:g}"
-        return unit**exponent * (
+        if exponent < 0:
+            unit = self._middle(u, max(1.0, -exponent), f"a power of {exponent:g}")
+        else:
+            unit = u.size / UNITS ** (2 / max(exponent, 2.0))
+        base = self._copy(u, unit)
+        factor = self._finite(Value.number(float(np.float64(unit) ** exponent))).expr
+        return factor * (
             base * base if exponent == 2 else scip.scip.buildGenExprObj(base) ** exponent
         )
 
     def _tanh(self, u: Value) -> Any:
         """From the positive and negative parts of u, so that no exponential is large."""
+        if u.size > 1 / _FINEST:
+            self.rows.doubt = "tanh of an extreme argument"
         top = Value(None, max(u.low, 0.0), max(u.high, 0.0), u.size)
-        above = self._max(u, Value(0.0, 0.0, 0.0, u.size), top, False)
-        below = (
-            u.size / 10 * self._copy(Value(above - u.expr, 0.0, -u.low, u.size))
-            if u.low < 0
-            else 0.0
-        )
+        above = self._max(u, Value.number(0.0), top, False)
+        rest, unit = Value(above - u.expr, 0.0, -u.low, u.size), u.size / UNITS
+        below = unit * self._copy(rest, unit) if u.low < 0 else 0.0
         halves = [
             1.0 if isinstance(v, float) else 2 / (1 + scip.exp(-2 * v)) for v in (above, below)
         ]
@@ -201,50 +271,113 @@ class TermWriter:
     def _max(self, a: Value, b: Value, result: Value, minimised: bool) -> Any:
         if a.low >= b.high or b.low >= a.high:
             return a.expr if a.low >= b.high else b.expr
-        top, scale = self._variable(result), 10 / max(a.size, b.size)
+        top = self._variable(result)
         for value in (a, b):
-            self.model.addCons((value.expr - top) * scale <= 0)
+            self.rows.require([value, -top.expr], -math.inf, 0.0)
         if not minimised:
-            first = self.model.addVar(vtype="B")
-            self._unless(1 - first, (top - a.expr) * scale, (b.high - a.low) * scale)
-            self._unless(first, (top - b.expr) * scale, (a.high - b.low) * scale)
-        return top
+            first = self.rows.binary()
+            self._unless(1 - first, [top, a.times(-1.0)], b.high - a.low)
+            self._unless(first, [top, b.times(-1.0)], a.high - b.low)
+        return top.expr
 
-    def _unless(self, excused: Any, value: Any, most: float) -> None:
-        """value <= 0 unless the binary expression is 1. The value never exceeds `most`."""
-        if most < 1e5:
-            self.model.addCons(value - most * (1 + 1e-12) * excused <= 0)
+    def _unless(self, excused: Any, parts: list[Value], most: float) -> None:
+        """The parts' sum is at most 0 unless the binary expression is 1, and never over `most`."""
+        unit = max(part.size for part in parts) / UNITS
+        if most < _BIGGEST_M * unit:
+            self.rows.require([*parts, -max(most, 0.0) * excused], -math.inf, 0.0)
             return
-        slack, flag = self.model.addVar(lb=0, ub=bound(most)), self.model.addVar(vtype="B")
-        self.model.addCons(value - slack <= 0)
-        self.model.addCons(flag == 1 - excused)
-        self.model.addConsIndicator(slack <= 0, flag)
+        slack, flag = self.rows.variable(0.0, most / unit), self.rows.binary()
+        self.rows.require([*parts, -unit * slack], -math.inf, 0.0)
+        self.rows.require([flag, excused], 1.0, 1.0)
+        self.rows.model.addConsIndicator(slack <= 0, flag)
 
     def _equal_unless(self, excused: Any, a: Value, b: Value) -> None:
-        scale = 10 / a.size
-        self._unless(excused, (a.expr - b.expr) * scale, (a.high - b.low) * scale)
-        self._unless(excused, (b.expr - a.expr) * scale, (b.high - a.low) * scale)
+        self._unless(excused, [a, b.times(-1.0)], a.high - b.low)
+        self._unless(excused, [b, a.times(-1.0)], b.high - a.low)
 
-    def _if(self, g: Value, a: Value, b: Value, result: Value) -> Any:
-        if g.low >= 0 or g.high < 0:
-            return a.expr if g.low >= 0 else b.expr
-        test = self._named(g)
-        key = tuple(sorted((tuple(v.ptr() for v in t.vartuple), c) for t, c in test.terms.items()))
-        if key not in self._sides:
-            holds = self._sides[key] = self.model.addVar(vtype="B")
-            self._unless(1 - holds, test * (-10 / g.size), -g.low * 10 / g.size)
-            self._unless(holds, test * (10 / g.size), g.high * 10 / g.size)
-        holds = self._sides[key]
+    def _if(self, test: _Test, g: Value, a: Value, b: Value) -> Value:
+        if test.failing == -math.inf or test.holding == math.inf:
+            return a if test.failing == -math.inf else b
+        if test.name not in self._sides:
+            holds = self._sides[test.name] = self.rows.binary()
+            g = g._replace(expr=self._named(g))
+            least, most = Value.number(test.holding), Value.number(-test.failing)
+            self._unless(1 - holds, [least, g.times(-1.0)], test.holding - g.low)
+            self._unless(holds, [g, most], g.high - test.failing)
+            if test.idle:
+                switch, truth = test.idle
+                self.rows.require([1 - holds if truth else holds, -switch], -math.inf, 0.0)
+        holds, a, b = self._sides[test.name], self._finite(a), self._finite(b)
+        result = _enclosure("if", (g, a, b))._replace(whole=a.whole and b.whole)
         if isinstance(a.expr, float) and isinstance(b.expr, float):
-            return b.expr + (a.expr - b.expr) * holds
-        chosen = result._replace(expr=self._variable(result))
+            return result._replace(expr=b.expr + (a.expr - b.expr) * holds)
+        chosen = self._variable(result)
         self._equal_unless(1 - holds, chosen, a)
         self._equal_unless(holds, chosen, b)
-        return chosen.expr
+        return chosen
+
+
+def _range(value: Value, reach: float = math.inf) -> Any:
+    """The value as an operand in interval arithmetic, kept within `reach` of zero if it can be."""
+    if isinstance(value.expr, float):
+        return np.float64(value.expr)
+    low, high = value.low, value.high
+    return np.float64(min(max(-reach, low), high)), np.float64(max(min(reach, high), low))
+
+
+def _enclosure(operation: str, args: tuple[Value, ...]) -> Value:
+    """The range and size of an operation's result, without its expression."""
+    low, high = usual = pair(INTERVALS[operation](*map(_range, args)))
+    if any(arg.size < max(-arg.low, arg.high) for arg in args):
+        usual = pair(INTERVALS[operation](*(_range(arg, arg.size) for arg in args)))
+    size = max(abs(float(end)) for end in usual)
+    whole = operation in _KEEP_WHOLE and all(arg.whole for arg in args)
+    whole = whole and max(-low, high, *(arg.size for arg in args)) < _EXACT
+    return Value(None, float(low), float(high), size if 0 < size < 1e100 else 1.0, bool(whole))
+
+
+def _test(
+    term: Terms, z: list[Value], step: int, uses: frozenset[int], g: Value, name: int
+) -> _Test:
+    """The condition at this step. One of a single integer is tried at each of its values."""
+    test = _Test(name, 0.0 if g.high >= 0 else math.inf, -1.0 * g.whole if g.low < 0 else -math.inf)
+    if len(uses) != 1 or isinstance(g.expr, float):
+        return test
+    own = z[min(uses)]
+
+    def values(at: Any) -> Any:
+        return term.shape.value.trace([at] * len(z), term.params[:, 0], POINTS)[step]
+
+    if own.whole and own.high - own.low <= _MOST_VALUES:
+        found = values(np.arange(np.ceil(own.low), np.floor(own.high) + 1))
+        holding = float(found[found >= 0].min(initial=np.inf))
+        failing = float(found[found < 0].max(initial=-np.inf))
+        return test._replace(holding=holding, failing=failing) if np.isfinite(found).all() else test
+    if own.switch is not None:
+        return test._replace(idle=(own.switch, bool(values(np.float64(own.low)) >= 0)))
+    return test
+
+
+def _factors(expr: Any) -> int:
+    """The number of factors in a product, or in the longest one of a polynomial."""
+    if isinstance(expr, scip.Expr):
+        return int(expr.degree())
+    return len(expr.children) if isinstance(expr, scip.scip.ProdExpr) else 1
+
+
+def _is_steep(operation: str, u: Value) -> bool:
+    """Whether SCIP's error in u, or an exponential or a quotient on the way, would be large."""
+    reach = max(-u.low, u.high)
+    if operation in ("sinh", "cosh"):
+        return reach > math.log(_SPAN)
+    if operation == "atanh":
+        return reach > 1 - 1 / _SPAN
+    if operation == "tan":
+        return max(map(abs, INTERVALS["tan"](_range(u)))) > 1 / _FINEST or reach > 1 / _FINEST
+    return reach > 1 / _FINEST
 
 
 _EXPLICIT: dict[str, Callable[[Any], Any]] = {
-    "exp": scip.exp,
     "sin": scip.sin,
     "cos": scip.cos,
     "tan": lambda u: scip.sin(u) / scip.cos(u),
@@ -252,7 +385,7 @@ _EXPLICIT: dict[str, Callable[[Any], Any]] = {
     "cosh": lambda u: (scip.exp(u) + scip.exp(-u)) / 2,
     "atanh": lambda u: (scip.log(1 + u) - scip.log(1 - u)) / 2,
 }
-# An inverse function's value v is the root of these, within its interval bounds.
+# An inverse function's value v is the root of these. Its bounds leave only the one root.
 _IMPLICIT: dict[str, Callable[[Any, Any], Any]] = {
     "asin": lambda v, u: scip.sin(v) - u,
     "acos": lambda v, u: scip.cos(v) - u,
