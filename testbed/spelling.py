@@ -321,6 +321,8 @@ class Spelling:
         if self.switches:
             licences = sum(self.switches) + total / most <= len(self.switches) + 2
             choices += [licences, sum(self.switches) <= len(self.switches)] * 2
+        if self.free_switches and rng.random() < 0.7:
+            choices = choices[-1:]
         self.constraints.append(rng.choice(choices))
 
     def _carry_one(self, k, level):
