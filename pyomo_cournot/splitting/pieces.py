@@ -14,6 +14,8 @@ from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.kinks import HAIR, Group, Kinks
 from pyomo_cournot.game.point import Point
 from pyomo_cournot.game.scale import cautious, row_sizes
+from pyomo_cournot.proof.feasibility import violations
+from pyomo_cournot.proof.tolerances import LEAST_TOL
 
 _ROUNDING = 1e-14  # relative: by how much a sum or a bound computed from a constraint may be off
 _STEEPEST = 1e3  # times the price level: a steeper change of cost over a hair counts as a jump
@@ -50,7 +52,7 @@ class Held:
         self.game = bounded.with_rows(self.kept)
         if not (self.kept | limits.absorbed).all():
             constant = whole.with_rows(~self.kept & ~limits.absorbed)
-            self.consistent &= Point(constant, x, None, 0.0).infeasibility <= 1e-9
+            self.consistent &= bool((violations(constant, whole.expand(x)) <= LEAST_TOL).all())
 
     def duals(self, point: Point) -> Vector:
         """The multipliers of all the game's constraints, from a point of one of its pieces."""

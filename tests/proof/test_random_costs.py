@@ -38,8 +38,7 @@ def assert_brackets(m, found, **options):
 def test_one_variable(seed):
     m = expressions.monopoly(seed, 1, expressions.KINKED)
     eq = assert_brackets(m, grid_gain(m, 40_001))
-    # One of these costs drops at a single irrational point: it is in the bound, but is no float.
-    assert (eq.regret[1] <= eq.deviation[1].gain + 1e-6) == (seed != 20)
+    assert eq.regret[1] <= eq.deviation[1].gain + 1e-6
 
 
 @pytest.mark.parametrize("seed", range(24))
