@@ -2,14 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Indices, Vector, scatter, spans
 from pyomo_cournot.algebra.function import Terms
-from pyomo_cournot.algebra.intervals import HUGE, ROUNDING, Interval, mul
+from pyomo_cournot.algebra.intervals import HUGE, ROUNDING, Interval, mul, widen
+
+
+def _at_least(low: Vector) -> Vector:
+    """A lower bound that may be added to others: not NaN, and at most HUGE."""
+    return np.minimum(np.fmax(low, -np.inf), HUGE)
 
 
 @dataclass(frozen=True)
@@ -88,21 +93,31 @@ class Curves:
         error = error + self._rounding * (np.abs(slope) + np.abs(turn))
         value, spread = (slope + turn / 2) * d, error * np.abs(d)
         sums = [[value - spread, value + spread], [slope + turn - error, slope + turn + error]]
+        if not (spread + error < HUGE * self._rounding).all():  # the parabola overflows
+            low, slopes = self._parabola(curve, u, u)
+            high = -replace(self, slope=-self.slope, bend=-self.bend)._parabola(curve, u, u)[0]
+            sums = [[low, high], slopes]
         self._add_terms("tangent", curve, u, u, sums)
         return (sums[0][0], sums[0][1]), (sums[1][0], sums[1][1])
 
     def rough(self, curve: Indices, a: Vector, b: Vector) -> tuple[Vector, Interval]:
         """A lower bound on the value, and bounds on the slope, between a and b."""
+        low, slopes = self._parabola(curve, a, b)
+        sums = [[low, low.copy()], slopes]
+        self._add_terms("tangent", curve, a, b, sums)
+        return sums[0][0], (sums[1][0], sums[1][1])
+
+    def _parabola(self, curve: Indices, a: Vector, b: Vector) -> tuple[Vector, list[Vector]]:
+        """The same without the terms."""
         slope, bend, error = self.slope[curve], self.bend[curve], self.slope_error[curve]
         ends = [end - self.anchor[curve] for end in (a, b)]
         at = np.array([*ends, np.clip(np.where(bend > 0, -slope / bend, 0.0), *ends)])
         turn = np.where(bend == 0, 0.0, bend * at)
         error = error + self._rounding * (np.abs(slope) + np.minimum(np.abs(turn), HUGE))
         rate = slope + turn / 2 - error * np.sign(at)
-        low = np.where(rate == 0, 0.0, rate * at).min(0)
-        sums = [[low, low.copy()], [(slope + turn - error).min(0), (slope + turn + error).max(0)]]
-        self._add_terms("tangent", curve, a, b, sums)
-        return sums[0][0], (sums[1][0], sums[1][1])
+        low = _at_least(np.where(rate == 0, 0.0, rate * at).min(0))
+        least, most = widen((slope + turn - error).min(0), (slope + turn + error).max(0))
+        return low, [_at_least(least), -_at_least(-most)]
 
     def curvature(self, curve: Indices, a: Vector, b: Vector) -> Interval:
         """Bounds on the second derivative between a and b; a kink makes one of them infinite."""

@@ -70,6 +70,18 @@ def mul(a: Any, b: Any) -> Interval:
     return _widen_tiny(low, high, reduce(np.fmin, signs) < 0, reduce(np.fmax, signs) > 0)
 
 
+def product(a: Any, b: Any) -> Any:
+    """The product of two constants: an interval if it underflows or overflows, else a constant.
+
+    Its rounding is covered by the operation that uses it, which has room to spare.
+    """
+    found = a * b
+    size = np.abs(found)
+    if (((size >= TINY) & (size < np.inf)) | (a == 0) | (b == 0)).all():
+        return found
+    return mul(a, (b, b))
+
+
 def _unknown(outside: Any, low: Any, high: Any) -> Interval:
     """Nothing can be said of a slope on an interval that crosses the edge of a root's domain.
 
@@ -89,6 +101,8 @@ def _pow(u: Interval, exponent: Any) -> Interval:
         low = np.where(through_zero & even & (exponent > 0), 0.0, low)
         low, high = np.where(pole & ~even, -np.inf, low), np.where(pole, np.inf, high)
         negative, positive = (left < 0) & ~even, (right > 0) | ((left < 0) & even)
+        # From here on, a derivative's exponent e - 1 is rounded to an even number.
+        low, high = _unknown((left < 0) & (np.abs(exponent) >= 1 / EPSILON), low, high)
     if (2 * exponent % 1 != 0).any():
         # A derivative's exponent e - 1 is itself rounded, which costs the result its logarithm.
         low, high = low * (1 - _exponent_error(low)), high * (1 + _exponent_error(high))

@@ -9,12 +9,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
-from pyomo_cournot.algebra.intervals import INTERVALS, Interval, may_fail, pair
+from pyomo_cournot.algebra.intervals import INTERVALS, Interval, may_fail, pair, product, widen
+from pyomo_cournot.algebra.logarithms import WITH_LOGARITHMS, plain
 from pyomo_cournot.algebra.points import DOMAINS, POINTS
 from pyomo_cournot.algebra.tape import LEAVES, Node, Tape
 
 Rows = Sequence[Any] | Vector  # an entry for each coordinate or parameter
 Operations = Mapping[str, Callable[..., Any]]
+
+
+_LARGEST_EXPONENT = 700.0  # beyond which exp or its reciprocal is about to leave the floats
+
+
+def _overflows(exponent: Interval) -> bool:
+    """Whether exp overflows at a finite end of one of these intervals."""
+    return any(((end > _LARGEST_EXPONENT) & (end < np.inf)).any() for end in exponent)
 
 
 class Plan:
@@ -32,6 +41,7 @@ class Plan:
             elif operation not in LEAVES:
                 args = [place[a] for a in args]
             self.steps.append((operation, args, tape.varies[position]))
+        self._exponents = [args[0] for name, args, varies in self.steps if name == "exp" and varies]
 
     def trace(self, z: Rows, p: Rows, operations: Operations) -> list[Any]:
         """The result of every step. Steps that depend on no coordinate are plain numbers."""
@@ -51,7 +61,26 @@ class Plan:
 
     def enclose(self, z: Sequence[Interval], p: Rows) -> list[Interval]:
         """Bounds on the outputs over the boxes `z`."""
-        return [pair(output) for output in self.run(z, p, INTERVALS)]
+        found = self._enclosures(z, p, INTERVALS)
+        if any(_overflows(found[k]) for k in self._exponents):
+            found = list(map(plain, self._enclosures(z, p, WITH_LOGARITHMS)))
+        # An output that is a constant was rounded, too.
+        ends = [found[k] for k in self.outputs]
+        return [end if end.__class__ is tuple else widen(end, end) for end in ends]
+
+    def _enclosures(self, z: Sequence[Interval], p: Rows, operations: Operations) -> list[Any]:
+        """Like `trace`, but a product of constants that leaves the floats' range is an interval."""
+        found: list[Any] = []
+        for operation, args, varies in self.steps:
+            if operation in LEAVES:
+                found.append(args[0] if operation == "c" else (z if varies else p)[args[0]])
+                continue
+            given = [found[a] for a in args]
+            if varies or any(isinstance(u, tuple) for u in given):
+                found.append(operations[operation](*given))
+            else:
+                found.append((product if operation == "mul" else POINTS[operation])(*given))
+        return found
 
     def may_fail(self, z: Sequence[Interval], p: Rows) -> Any:
         """The boxes on which some step may be undefined. It has no operation as written."""
@@ -189,22 +218,22 @@ class Shape:
 
     @cached_property
     def _holding(self) -> tuple[Cut, list[Switch]]:
-        plain, smooth = Tape(self.nodes), Tape()
+        own, smooth = Tape(self.nodes), Tape()
         image: list[int] = []
         switches: list[Switch] = []
         for operation, *old in self.nodes:
             args = old if operation in LEAVES else [image[a] for a in old]
             if operation not in ("abs", "max", "if") or not any(
-                plain.varies[a] for a in (old if operation == "max" else old[:1])
+                own.varies[a] for a in (old if operation == "max" else old[:1])
             ):
                 image.append(smooth.push(operation, *args))
                 continue
             side = smooth.push("p", self.parameters + len(switches))
             if operation == "max":
-                condition, held = plain.subtract(*old), smooth.subtract(*args)
+                condition, held = own.subtract(*old), smooth.subtract(*args)
             else:
                 condition, held = old[0], args[0]
-            switches.append(Switch(cut(plain, condition), cut(smooth, held), operation == "if"))
+            switches.append(Switch(cut(own, condition), cut(smooth, held), operation == "if"))
             if operation == "abs":
                 image.append(smooth.push("mul", side, args[0]))
             else:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Indices, Mask, Vector, scatter
+from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.algebra.intervals import EPSILON
 
 # Multiples of _GRID add up without rounding while their magnitudes sum to less than _GRID_END.
@@ -36,13 +37,21 @@ def order_error(count: Vector, magnitude: Vector, inexact: Any) -> Vector:
     return np.where(exact, 0.0, count * EPSILON * magnitude)
 
 
-def order_error_by_row(row: Indices, values: Vector, constant: Vector) -> Vector:
-    """`order_error` of each row's constant and values."""
-    rows = len(constant)
+def constant_summands(function: Function) -> Vector:
+    """By row, how many numbers are added up for its constant, as far as the order is on record."""
+    written = function.written
+    listed = scatter(written.row, (written.col < 0) & (written.value != 0), len(function))
+    return np.maximum(listed, function.folded() != 0)
+
+
+def order_error_by_row(row: Indices, values: Vector, function: Function) -> Vector:
+    """`order_error` of each row of a linear function, whose summands have these values."""
+    rows, constant = len(function), function.constant
+    numbers = constant_summands(function)
     return order_error(
-        scatter(row, values != 0, rows) + (constant != 0),
-        scatter(row, np.abs(values), rows) + np.abs(constant),
-        (scatter(row, off_grid(values), rows) > 0) | off_grid(constant),
+        scatter(row, values != 0, rows) + numbers,
+        scatter(row, np.abs(values), rows) + function.folded(),
+        (scatter(row, off_grid(values), rows) > 0) | off_grid(constant) | (numbers > 1),
     )
 
 

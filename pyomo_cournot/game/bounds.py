@@ -71,7 +71,7 @@ def box(game: Game, lb: Vector, ub: Vector) -> tuple[Vector, Vector]:
         return lb, ub
     ends = []
     for own, summands, outwards in zip((lb, ub), _extremes(w, lb, ub), (-1, 1), strict=True):
-        error = order_error_by_row(w.row, summands, constant)
+        error = order_error_by_row(w.row, summands, game.links)
         links = constant + scatter(w.row, summands, len(constant)) + outwards * error
         ends.append(np.concatenate([own, links]))
     return ends[0], ends[1]

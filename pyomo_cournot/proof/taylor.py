@@ -17,6 +17,7 @@ from pyomo_cournot.algebra import enclosure
 from pyomo_cournot.algebra.arrays import Entries, Mask, Vector
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.algebra.intervals import HUGE, ROUNDING, Interval
+from pyomo_cournot.algebra.sums import constant_summands
 from pyomo_cournot.game.game import Game
 
 NARROW = 1e-11  # of a variable's size: a narrower interval is neither expanded nor divided
@@ -44,7 +45,13 @@ class Bounded(NamedTuple):
 
 def coordinates(program: Game, box: Box) -> Box:
     """The ranges of the variables and the links."""
-    least, most = enclosure.affine(program.links.linear, program.links.constant, *box)
+    links = program.links
+    least, most = enclosure.affine(links.linear, links.constant, *box)
+    if len(links.written.row):  # several numbers in one sum may be added in between its variables
+        numbers = constant_summands(links)[:, None]
+        several = np.where(numbers > 1, numbers * ROUNDING, 0.0)
+        size = links.folded()[:, None] + _times(_sizes(links.linear), _finite(box), len(links))
+        least, most = least - several * size, most + several * size
     return Box(np.vstack([box.low, least]), np.vstack([box.high, most]))
 
 
@@ -99,7 +106,7 @@ class _Curvature:
 
     def __init__(self, program: Game, function: Function, box: Box) -> None:
         self.n, self.links = program.size, len(program.links)
-        self.weights = program.links.linear.having(np.abs(program.links.linear.value))
+        self.weights = _sizes(program.links.linear)
         least, most = enclosure.curvatures(function, *coordinates(program, box))
         self.own = np.einsum("iib->ib", least)  # the least second derivative along each
         self.mixed = np.maximum(np.abs(least), np.abs(most))  # the largest across two
@@ -131,6 +138,15 @@ class _Curvature:
         own, of_links = bend[: self.n], np.minimum(bend[self.n :], 0.0)
         falls = np.where(own > pull, pull**2 / (2 * own), pull - own / 2)
         return falls.sum(0) - of_links.sum(0) / 2
+
+
+def _sizes(matrix: Entries) -> Entries:
+    return matrix.having(np.abs(matrix.value))
+
+
+def _finite(box: Box) -> Vector:
+    """The largest magnitude of a finite end."""
+    return np.nan_to_num(np.abs(box), posinf=0.0).max(0)
 
 
 def _times(matrix: Entries, columns: Vector, rows: int) -> Vector:

@@ -149,3 +149,23 @@ def test_a_tiny_rival_is_not_rounded_away():
     gain = verify(m).deviation[1].gain
     assert np.isfinite(gain)
     assert gain == pytest.approx(100 / 4e-8)
+
+
+@pytest.mark.parametrize("steepness", [100, 5000])
+@pytest.mark.parametrize("top", [10, None])
+def test_a_softplus_is_proved_where_its_exponential_overflows(steepness, top):
+    """Below 7.9 the marginal cost is 2, and at (7, 7) the exponential is still in range."""
+
+    def cost(q):
+        return 2 * q + 5 * pyo.log(1 + pyo.exp(steepness * (q - 7.9))) / steepness
+
+    assert solve(market([cost] * 2, lambda m, Q: 23 - Q, (0, top))).sales[1] == pytest.approx(7)
+
+
+@pytest.mark.parametrize("step", STEPS.values(), ids=STEPS)
+def test_a_step_is_proved_where_its_exponential_overflows(step):
+    """Going on to 9 would gain less than 2, and cost the fee of 5."""
+    m = market([lambda q: 2 * q + 5 * step(1000 * (q - 8))])
+    q = np.linspace(7.9, 8, 1_000_001)
+    profit = (18 - q) * q - 2.5 * (1 + np.tanh(500 * (q - 8)))
+    assert solve(m).profit[1] == pytest.approx(profit.max())
