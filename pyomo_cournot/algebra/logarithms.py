@@ -73,7 +73,7 @@ def _logarithm(u: Any) -> Interval:
     return np.where(positive, np.fmax(low, least), low), np.fmin(high, most)
 
 
-def _plainly(operation: Callable[..., Interval]) -> Callable[..., Interval]:
+def _plainly(operation: Callable[..., Interval]) -> Callable[..., Any]:
     return lambda *args: operation(*map(plain, args))
 
 

@@ -95,6 +95,7 @@ class GlobalSearches:
         allowance = found.allowance[part]
         if self.taxed:  # an idle firm is allowed nothing, and no search of boxes is as fine as that
             allowance = max(allowance, scip_bound.resolution(program))
+            hasty = True  # any deviation settles that test
         likeness, earlier = _Likeness.of(program, here), self._memory.get(key)
         if earlier and (hasty or not earlier.rough) and _serves(earlier, likeness, allowance):
             response = earlier.response
