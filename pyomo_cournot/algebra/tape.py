@@ -187,7 +187,9 @@ class Tape:
         operation, base, *exponent = self.nodes[own]
         if operation == "inverse":
             return self.scale(-1, self.mul(own, self.mul(own, inner)))
-        return self.mul(self.mul(exponent[0], own), self.mul(self.power(base, -1), inner))
+        # Not merged into an even power, whose sign would pass for a slope's across the pole.
+        factor, rate = self._factored(self.mul(self.power(base, -1), inner))
+        return self.mul(self.mul(exponent[0], factor), self.push("mul", own, rate))
 
 
 def _quadratic(t: Tape, u: int, constant: float, sign: float, exponent: float) -> int:
@@ -201,7 +203,7 @@ SLOPES: dict[str, Callable[[Tape, int, int], int]] = {
     "log": lambda t, u, f: t.push("inverse", u),
     "sin": lambda t, u, f: t.push("cos", u),
     "cos": lambda t, u, f: t.scale(-1, t.push("sin", u)),
-    "tan": lambda t, u, f: _quadratic(t, f, 1, 1, 1),
+    "tan": lambda t, u, f: t.add(t.number(1), t.push("mul", f, f)),  # no square, as above
     "asin": lambda t, u, f: _quadratic(t, u, 1, -1, -0.5),
     "acos": lambda t, u, f: t.scale(-1, _quadratic(t, u, 1, -1, -0.5)),
     "atan": lambda t, u, f: _quadratic(t, u, 1, 1, -1),

@@ -38,7 +38,7 @@ _LARGEST_SEARCH = 2000  # variables; SCIP closes no gap in a larger problem
 class Optimum(NamedTuple):
     """How much more surplus there is to be had than at a given point."""
 
-    gain: float  # found; infinite if the surplus grows without limit
+    gain: float  # found; infinite if the surplus still grew where the search ended
     bound: float  # proved
     proved: bool  # whether the two agree within the tolerance
 

@@ -153,7 +153,7 @@ def _welfare(game: Game, x: Vector, run: Run) -> tuple[float | None, Optimum | N
         )
     best = optimum(game, x, run)
     if best.gain == np.inf:
-        endless = "The deadweight loss is not defined: welfare keeps rising with output."
+        endless = "No deadweight loss was found: welfare keeps rising as far as it was followed."
         return consumers, None, [*notes, endless]
     if not best.proved:
         most = f" and at most {best.bound:.6g}" if best.bound < np.inf else ""

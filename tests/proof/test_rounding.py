@@ -169,3 +169,25 @@ def test_a_step_is_proved_where_its_exponential_overflows(step):
     q = np.linspace(7.9, 8, 1_000_001)
     profit = (18 - q) * q - 2.5 * (1 + np.tanh(500 * (q - 8)))
     assert solve(m).profit[1] == pytest.approx(profit.max())
+
+
+@pytest.mark.parametrize("test", [lambda q: 1 / (q - 5.25) > 1, lambda q: -pyo.tan(q - 3.7) > 1])
+def test_a_condition_that_passes_through_a_pole_hides_no_discount(test):
+    """The discount holds just beyond the pole, up to about 6; either side of it, none does."""
+    m = pyo.ConcreteModel()
+    m.g = pyo.Var([0, 1], bounds=(4, 7), initialize={0: 7, 1: 4})
+    m.game = CournotBlock(
+        firms=[1],
+        sales=lambda m, f: m.g[0] + m.g[1],
+        price=lambda m, Q: 40 - Q,
+        cost=lambda m, f: 2 * m.g[0] + 25 * m.g[1] - when(test(m.g[0]), 50),
+    )
+    now = pyo.value(29 * 11 - m.game.cost[1])
+    assert verify(m).regret[1] >= 30 * 10 - 12 - 100 + 50 - now
+
+
+def test_a_term_that_is_switched_off_may_be_undefined():
+    m = duopoly(cost2=lambda q: 15 * q)
+    m.weight = pyo.Param(initialize=0, mutable=True)
+    m.game.cost[2] = m.game.cost[2].expr + m.weight * pyo.log(m.q[2])
+    assert solve(m).sales == pytest.approx({1: 9, 2: 0})

@@ -13,6 +13,7 @@ from itertools import pairwise
 from typing import Any, NamedTuple
 
 from pyomo.core.expr import numeric_expr, relational_expr
+from pyomo.core.expr.numvalue import is_fixed
 
 ROUNDING = 2e-14  # relative, of one operation: wide enough for the same formula in another order
 _HALF_ULP = 1.2e-16  # relative: what each further summand may add to the error of a sum
@@ -77,6 +78,16 @@ def _measure_product(cell: Cell, args: Sequence[Cell]) -> None:
     cell.size = a.size * b.size
     if cell.error != cell.error:
         _inherit_overflow(cell, args)
+
+
+def _measure_multiple(node: Any, cell: Cell, args: Sequence[Cell]) -> None:
+    """A coefficient of zero switches a term off, even where the term is undefined."""
+    if cell.value != cell.value and any(
+        arg.value == 0 and is_fixed(factor) for arg, factor in zip(args, node.args, strict=True)
+    ):
+        cell.set(0.0)
+    else:
+        _measure_product(cell, args)
 
 
 def _measure_quotient(cell: Cell, args: Sequence[Cell]) -> None:
@@ -199,7 +210,7 @@ def operation(node: Any, slack: float) -> Operation:
     """
     apply = node._apply_operation
     if isinstance(node, numeric_expr.ProductExpression):
-        return Operation(apply, _measure_product)
+        return Operation(apply, partial(_measure_multiple, node))
     if isinstance(node, (numeric_expr.SumExpression, numeric_expr.NegationExpression)):
         return Operation(apply, _measure_sum)
     if isinstance(node, numeric_expr.Expr_ifExpression):
