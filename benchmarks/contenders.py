@@ -16,7 +16,7 @@ from typing import Any
 import pyomo.environ as pyo
 
 from pyomo_cournot import CournotBlock
-from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
+from pyomo_cournot.kkt.ipopt import find_nlp_solver
 from testbed.families import CAPACITY, COSTS, INTERCEPT, Family
 
 CUT_OFF = 30.0  # seconds; Ipopt is credited with this time if it needs more

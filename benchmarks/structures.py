@@ -13,9 +13,9 @@ from benchmarks import contenders
 from benchmarks.contenders import CUT_OFF, geometric_mean, header, row, timed
 from examples import network
 from pyomo_cournot import CournotBlock
+from pyomo_cournot.kkt.reformulations import kkt_nlp, potential_nlp
 from pyomo_cournot.search.starts import default_start
-from pyomo_cournot.translate.kkt.nlp import kkt_nlp, potential_nlp
-from pyomo_cournot.translate.reading import read
+from pyomo_cournot.translate.compile_game import compile_game
 from testbed.families import COSTS, FAMILIES, family
 
 
@@ -33,7 +33,7 @@ def networks() -> None:
         ours, eq = timed(solve, network.build, *size, target="stationary", budget=4)
         assert eq.kind == "stationary"
         declaring, m = timed(network.build, *size)
-        reading, ratios = read(m), []
+        reading, ratios = compile_game(m), []
         for formulate in (potential_nlp, kkt_nlp):
             # Ipopt is charged for declaring the market, and not for deriving its formulation.
             nlp = formulate(reading, default_start(reading.game))

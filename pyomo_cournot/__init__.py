@@ -11,12 +11,12 @@ from pyomo_cournot.analysis.sensitivity import Sensitivity, sensitivity
 from pyomo_cournot.analysis.sweep import ScenarioOutcome, Sweep, sweep
 from pyomo_cournot.api import equilibria, verify
 from pyomo_cournot.block import CournotBlock
-from pyomo_cournot.crosscheck import cross_check
 from pyomo_cournot.errors import CournotError
-from pyomo_cournot.game.equilibrium import Equilibrium
-from pyomo_cournot.game.opinion import CrossCheck
+from pyomo_cournot.kkt import transformation  # noqa: F401  (registers cournot.kkt)
+from pyomo_cournot.kkt.check_point import cross_check
 from pyomo_cournot.piecewise import piecewise_linear
-from pyomo_cournot.translate.kkt import mpec  # noqa: F401  (registers cournot.kkt)
+from pyomo_cournot.results.cross_check import CrossCheck
+from pyomo_cournot.results.equilibrium import Equilibrium
 
 __all__ = [
     "Comparison",

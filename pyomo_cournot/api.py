@@ -6,17 +6,17 @@ import warnings
 from concurrent.futures import Executor
 from typing import Any
 
-from pyomo_cournot.game.equilibrium import Equilibrium
-from pyomo_cournot.options import multistart, parse, positive
-from pyomo_cournot.search.several import find_several
+from pyomo_cournot.clock import Clock
+from pyomo_cournot.options import VERIFY_TOL, multistart, parse, positive
+from pyomo_cournot.results.equilibrium import Equilibrium
+from pyomo_cournot.search.multistart import multistart_search
 from pyomo_cournot.search.verdict import Ending, judge
 from pyomo_cournot.splitting.driver import Run
-from pyomo_cournot.translate.audit.verdict import audit, standing
-from pyomo_cournot.translate.reading import read
-from pyomo_cournot.translate.results import equilibrium
+from pyomo_cournot.translate.audit.withdrawal import audit, standing
+from pyomo_cournot.translate.compile_game import compile_game
+from pyomo_cournot.translate.label_results import equilibrium
 
 _TOLERANCES = ("tol", "regret_tol", "time_limit")
-VERIFY_TOL = 1e-6  # other solvers stop at about this residual
 
 
 def verify(model: Any, radius: float | None = None, **options: Any) -> Equilibrium:
@@ -28,9 +28,9 @@ def verify(model: Any, radius: float | None = None, **options: Any) -> Equilibri
     chosen = parse({"tol": VERIFY_TOL}, options, allowed=_TOLERANCES)
     reach = None if radius is None else positive("radius", radius, finite=False)
     run = Run(chosen)
-    reading = read(model)
-    outcome = judge(reading.game, reading.point(), chosen, reach, run)
-    return equilibrium(reading, audit(reading, outcome, chosen))
+    compiled = compile_game(model)
+    outcome = judge(compiled.game, compiled.point(), chosen, reach, run)
+    return equilibrium(compiled, audit(compiled, outcome, chosen))
 
 
 def equilibria(
@@ -46,12 +46,14 @@ def equilibria(
     plants count as one. The options are `tol`, `regret_tol` and `time_limit`.
     """
     chosen = parse(options, allowed=_TOLERANCES)
-    starts, seed = multistart(starts, seed, executor)
-    clock, reading = Run(chosen), read(model)
-    found = standing(reading, find_several(reading.game, chosen, starts, seed, executor), chosen)
+    starts, seed, executor = multistart(starts, seed, executor)
+    clock, compiled = Clock(chosen.time_limit), compile_game(model)
+    found = standing(
+        compiled, multistart_search(compiled.game, chosen, starts, seed, executor), chosen
+    )
     if clock.expired:
         warnings.warn("the time limit cut the search for equilibria short.", stacklevel=2)
     if found and found[0].ending is not Ending.REACHED:
         warnings.warn(f"the game has no equilibrium: {found[0].ending.value}.", stacklevel=2)
         return []
-    return [equilibrium(reading, outcome) for outcome in found]
+    return [equilibrium(compiled, outcome) for outcome in found]

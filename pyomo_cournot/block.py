@@ -86,7 +86,7 @@ class CournotBlock(ScalarBlock):
 
     def marginal_cost(self, firm: Any) -> ComponentMap:
         """The derivative of the firm's cost by each of its variables, as Pyomo expressions."""
-        from pyomo_cournot.translate.marginal import marginal_cost
+        from pyomo_cournot.kkt.marginal_cost import marginal_cost
 
         return marginal_cost(self, firm)
 

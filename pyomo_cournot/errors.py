@@ -21,3 +21,8 @@ def shorten(text: object, limit: int = 120) -> str:
     """`text`, cut to a length that fits in a message."""
     whole = str(text)
     return whole if len(whole) <= limit else whole[: limit - 3] + "..."
+
+
+def counted(number: int, noun: str) -> str:
+    """A number with its noun, such as "1 firm" or "2,000 firms"."""
+    return f"{number:,} {noun}{'s' * int(number != 1)}"

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from pyomo_cournot.errors import CournotError, suggest
+from pyomo_cournot.executors import check_executor
 
 _CHOICES = {
     "target": ("global", "local", "stationary"),
@@ -21,6 +22,7 @@ _CHOICES = {
 _FLAGS = ("warmstart", "cross_check", "tee", "load_solutions")
 _WORDS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 _TOL = 1e-8
+VERIFY_TOL = 1e-6  # for a point from elsewhere: other solvers stop at about this residual
 
 
 @dataclass(frozen=True)
@@ -124,11 +126,9 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(number)
 
 
-def multistart(starts: Any, seed: Any, executor: Any) -> tuple[int, int | None]:
-    """Check the arguments of a run from many starts, and return the first two as numbers."""
+def multistart(starts: Any, seed: Any, executor: Any) -> tuple[int, int | None, Any]:
+    """The checked arguments of a run from many starts. A Dask client stands for its executor."""
     starts, seed = count("starts", starts), None if seed is None else count("seed", seed, least=0)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise CournotError(
-            f"the executor is a {type(executor).__name__}. Give a concurrent.futures executor."
-        )
-    return starts, seed
+    executor = executor.get_executor() if hasattr(executor, "get_executor") else executor
+    check_executor(executor)
+    return starts, seed, executor

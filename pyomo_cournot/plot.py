@@ -9,19 +9,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
-from pyomo_cournot.analysis import curves
-from pyomo_cournot.analysis.figures import feasible_point, position
+from pyomo_cournot.analysis import profit_curves
 from pyomo_cournot.analysis.sweep import ScenarioOutcome
-from pyomo_cournot.api import VERIFY_TOL
 from pyomo_cournot.errors import CournotError, suggest
-from pyomo_cournot.game.equilibrium import Equilibrium
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.options import Options, count
-from pyomo_cournot.search.several import find_several
+from pyomo_cournot.options import VERIFY_TOL, Options, count
+from pyomo_cournot.results.display import position
+from pyomo_cournot.results.equilibrium import Equilibrium
+from pyomo_cournot.results.tables import optional
+from pyomo_cournot.search.multistart import multistart_search
 from pyomo_cournot.search.verdict import Ending, judge
-from pyomo_cournot.tables import optional
-from pyomo_cournot.translate.audit.verdict import audit, standing, warned
-from pyomo_cournot.translate.reading import read
+from pyomo_cournot.translate.audit.withdrawal import audit, standing, warned
+from pyomo_cournot.translate.compile_game import compile_game
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,28 +41,28 @@ def profit(
     The sales are those in `market`, or in all markets together.
     """
     optional("matplotlib", "plot.profit")
-    reading = read(model)
-    game, f = reading.game, position("firm", firm, reading.firms)
-    chosen, where = game.pairs.firm == f, "" if reading.markets is None else " in all markets"
+    compiled = compile_game(model)
+    game, f = compiled.game, position("firm", firm, compiled.firms)
+    chosen, where = game.pairs.firm == f, "" if compiled.markets is None else " in all markets"
     if market is not None:
-        if reading.markets is None:
+        if compiled.markets is None:
             raise CournotError("the game was declared without markets=. Leave market out.")
-        chosen &= game.pairs.market == position("market", market, reading.markets)
+        chosen &= game.pairs.market == position("market", market, compiled.markets)
         where = f" in market {market}"
-    if not curves.sales_line(game, chosen)[0].any():
+    if not profit_curves.sales_line(game, chosen)[0].any():
         raise CournotError(f"firm {firm!r} has no sales{where} to vary. Choose another.")
     single = (game.owner == f).sum() == 1
     points = count("points", (401 if single else 61) if points is None else points, least=2)
     with np.errstate(all="ignore"):
-        x = feasible_point(reading)
+        x = compiled.feasible_point()
         options = Options(tol=VERIFY_TOL, time_limit=_SECONDS)
-        outcome = audit(reading, judge(game, x, options), options, firm=f)
+        outcome = audit(compiled, judge(game, x, options), options, firm=f)
         best = "a" if warned(outcome) else "best"
         gain, earned = outcome.gain[f], game.profit(game.expand(x))[f]
         here, there = (game.sales(game.expand(y))[chosen].sum() for y in (x, outcome.better))
         deviates = outcome.threshold[f] < gain < np.inf
         marks = np.array([here, there] if deviates else [here])
-        curve = curves.profit_curve(game, x, f, chosen, marks, points)
+        curve = profit_curves.profit_curve(game, x, f, chosen, marks, points)
 
     ax = _axes(ax)
     _curve(ax, *curve)
@@ -81,25 +80,27 @@ def profit(
 def best_responses(model: Any, ax: Axes | None = None, *, points: int = 81) -> Axes:
     """A duopoly's best-response curves, with their jumps dotted, and the equilibria found."""
     optional("matplotlib", "plot.best_responses")
-    reading, points = read(model), count("points", points, least=2)
-    game = reading.game
+    compiled, points = compile_game(model), count("points", points, least=2)
+    game = compiled.game
     _check_duopoly(game)
     with np.errstate(all="ignore"):
         options = Options(time_limit=_SECONDS)
-        found = standing(reading, find_several(game, options, 10, 0, None), options)
+        found = standing(compiled, multistart_search(game, options, 10, 0, None), options)
         reached = [game.sales(game.expand(o.x)) for o in found if o.ending is Ending.REACHED]
         crossings, drawn = np.reshape(reached, (-1, 2)), []
         for firm, rival in ((0, 1), (1, 0)):
-            given, stepped, _ = curves.sales_grid(game, game.pairs.firm == rival, crossings, points)
-            drawn.append((given, curves.reactions(reading, firm, given), stepped))
+            given, stepped, _ = profit_curves.sales_grid(
+                game, game.pairs.firm == rival, crossings, points
+            )
+            drawn.append((given, profit_curves.reactions(compiled, firm, given), stepped))
 
     ax = _axes(ax)
     for firm, curve in enumerate(drawn):
-        label = _text(f"best response of firm {reading.firms[firm]}")
+        label = _text(f"best response of firm {compiled.firms[firm]}")
         _curve(ax, *curve, turned=firm == 0, label=label)
     if len(crossings):
         ax.plot(*crossings.T, "o", color="black", label="equilibrium", zorder=4)
-    first, second = (_text(f"sales of firm {firm}") for firm in reading.firms)
+    first, second = (_text(f"sales of firm {firm}") for firm in compiled.firms)
     ax.set(xlabel=first, ylabel=second)
     ax.legend()
     return ax
@@ -111,7 +112,9 @@ def _check_duopoly(game: Game) -> None:
             f"plot.best_responses needs two firms that sell in one market each, and this game has "
             f"{game.firms} firm(s) in {len(game.price)} market(s). Use plot.profit for one firm."
         )
-    sold = [np.count_nonzero(curves.sales_line(game, game.pairs.firm == f)[0]) for f in (0, 1)]
+    sold = [
+        np.count_nonzero(profit_curves.sales_line(game, game.pairs.firm == f)[0]) for f in (0, 1)
+    ]
     if not all(sold):
         raise CournotError("one firm has no sales to vary. Use plot.profit for the other.")
     shared = game.rows.take(game.row_owner < 0).incidence().col
@@ -244,7 +247,7 @@ def _curve(
     if stepped:
         draw(x, y, ".", markersize=10, label=label)
         return
-    after = np.flatnonzero(curves.jumps(x, y)) + 1
+    after = np.flatnonzero(profit_curves.jumps(x, y)) + 1
     a, b = np.insert(x, after, np.nan), np.insert(y, after, np.nan)
     gap = np.pad(np.isnan(b), 1, constant_values=True)
     lonely = np.flatnonzero(gap[:-2] & gap[2:] & ~gap[1:-1]).tolist()

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Mapping
 from importlib import metadata
 from typing import Any
@@ -18,19 +17,20 @@ from pyomo.opt import (
 from pyomo.opt.results.solution import Solution
 
 from pyomo_cournot import log
-from pyomo_cournot.crosscheck import check_point
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.errors import CournotError
-from pyomo_cournot.game.equilibrium import Equilibrium
+from pyomo_cournot.kkt.check_point import check_point
+from pyomo_cournot.kkt.ipopt import find_nlp_solver
 from pyomo_cournot.options import parse
+from pyomo_cournot.results.equilibrium import Equilibrium
 from pyomo_cournot.search.solve import solve_game
 from pyomo_cournot.search.verdict import Ending, Outcome
 from pyomo_cournot.splitting.driver import Run, Stop
-from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
-from pyomo_cournot.translate.audit.verdict import audit_search
+from pyomo_cournot.translate.audit.withdrawal import audit_search
+from pyomo_cournot.translate.compile_game import CompiledGame, compile_game
+from pyomo_cournot.translate.label_results import equilibrium, point_values
 from pyomo_cournot.translate.loading import register, write
-from pyomo_cournot.translate.reading import Reading, read
-from pyomo_cournot.translate.results import equilibrium, point_values
-from pyomo_cournot.translate.survey import Survey
+from pyomo_cournot.translate.structure import GameStructure
 
 NAME = "cournot_prox"
 # Pyomo's tools pass these to every solver. They concern files, and this solver writes none.
@@ -79,16 +79,16 @@ class CournotSolver:
         self.options: Any = Bunch(**{k: v for k, v in settings.items() if k not in _FILE_KEYWORDS})
         if isinstance(self._unread, Mapping):
             self.options, self._unread = Bunch(**{**self._unread, **self.options}), None
-        self._survey: Survey | None = None
+        self._structure: GameStructure | None = None
 
     def __enter__(self) -> CournotSolver:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._survey = None
+        self._structure = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_survey": None}
+        return {**vars(self), "_structure": None}
 
     def available(self, exception_flag: bool = True) -> bool:
         """Always true: everything that it needs is installed with it."""
@@ -118,7 +118,6 @@ class CournotSolver:
 
     def solve(self, model: Any, **settings: Any) -> SolverResults:
         """Seek the target in a model or a `CournotBlock`. The point is `results.equilibrium`."""
-        began = time.monotonic()
         once = [_settings(settings.pop(name, None)) for name in ("options", "options_string")]
         keywords = {k: v for k, v in settings.items() if k not in _FILE_KEYWORDS}
         suffixes = keywords.pop("suffixes", None) or []
@@ -127,28 +126,25 @@ class CournotSolver:
                 f"the suffixes {suffixes!r} cannot be imported. Ask for 'dual' only."
             )
         options = parse(_settings(self._unread), _settings(self.options), *once, keywords)
-        run = Run(options)
+        run = Run(options, Clock(options.time_limit, log.write if options.tee else None))
         wants_nlp = options.cross_check or options.nlp_solver is not None
         nlp = find_nlp_solver(options.nlp_solver) if wants_nlp else None
-        reading = read(model, self._survey)
-        self._survey = reading.survey
+        compiled = compile_game(model, self._structure)
+        self._structure = compiled.structure
         if options.tee:
-            log.attach(run, reading.game, _version())
-        outcome = solve_game(reading.game, options, reading.guess() if options.warm else None, run)
-        outcome = audit_search(reading, outcome, options)
+            log.attach(run, compiled.game, _version())
+        outcome = solve_game(
+            compiled.game, options, compiled.guess() if options.warm else None, run
+        )
+        outcome = audit_search(compiled, outcome, options)
 
         found = None
         if outcome.ending not in (Stop.INFEASIBLE, Ending.UNBOUNDED):
-            opinion = None
+            checked = None
             if nlp is not None and options.cross_check:
-                left = (
-                    None
-                    if options.time_limit is None
-                    else max(run.deadline - time.monotonic(), 1e-3)
-                )
-                opinion = check_point(reading, outcome.x, nlp, left, False)
-            found = equilibrium(reading, outcome, opinion)
-        results = _results(reading, outcome, found, time.monotonic() - began)
+                checked = check_point(compiled, outcome.x, nlp, run.clock, False)
+            found = equilibrium(compiled, outcome, checked)
+        results = _results(compiled, outcome, found, run.clock.elapsed)
         if options.tee:
             print(
                 f"\n{found or results.solver.message}\n\nFinished in {results.solver.time:.3g} s."
@@ -157,18 +153,21 @@ class CournotSolver:
             SolutionStatus.optimal if outcome.ending is Ending.REACHED else SolutionStatus.other
         )
         if found is not None and options.load_solutions:
-            top = reading.block.model() or reading.block
+            top = compiled.block.model() or compiled.block
             write(
-                reading.block, *point_values(reading, outcome.x), reading.constraints, outcome.duals
+                compiled.block,
+                *point_values(compiled, outcome.x),
+                compiled.constraints,
+                outcome.duals,
             )
-            register(top, status, reading.constraints, outcome.duals)
+            register(top, status, compiled.constraints, outcome.duals)
         elif found is not None:
             results.solution.insert(_solution(found, status))
         return results
 
 
 def _results(
-    reading: Reading, outcome: Outcome, found: Equilibrium | None, seconds: float
+    compiled: CompiledGame, outcome: Outcome, found: Equilibrium | None, seconds: float
 ) -> SolverResults:
     results = SolverResults()
     otherwise = (
@@ -184,9 +183,9 @@ def _results(
         solver.message = f"The game is {condition}: {outcome.ending.value}."
     else:
         solver.message = " ".join([f"The kind of the point is {found.kind}.", *found.notes])
-    results.problem.name = reading.block.name
-    results.problem.number_of_variables = len(reading.variables)
-    results.problem.number_of_constraints = len(reading.constraints)
+    results.problem.name = compiled.block.name
+    results.problem.number_of_variables = len(compiled.variables)
+    results.problem.number_of_constraints = len(compiled.constraints)
     results.problem.number_of_objectives = 0
     # As an ordinary entry it would be written to Pyomo's results files, which cannot hold it.
     vars(results)["equilibrium"] = found

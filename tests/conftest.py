@@ -2,7 +2,7 @@ from pathlib import Path
 
 import pytest
 
-from pyomo_cournot.translate.audit import verdict
+from pyomo_cournot.translate.audit import withdrawal
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -26,13 +26,13 @@ def data_folder():
 @pytest.fixture(autouse=True)
 def no_withdrawal(request, monkeypatch):
     """The audit is a net: a test that falls into it has met a fault, whatever it asserts."""
-    notes, word = [], verdict.withdrawal
+    notes, word = [], withdrawal.withdrawal
 
     def recorded(claim, evidence):
         notes.append(word(claim, evidence))
         return notes[-1]
 
-    monkeypatch.setattr(verdict, "withdrawal", recorded)
+    monkeypatch.setattr(withdrawal, "withdrawal", recorded)
     yield
     if notes and not request.node.get_closest_marker("withdraws"):
         pytest.fail(notes[0], pytrace=False)

@@ -14,22 +14,22 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
-from pyomo_cournot.api import VERIFY_TOL
-from pyomo_cournot.game.equilibrium import Equilibrium
+from pyomo_cournot.executors import results_of
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.record import Kind
-from pyomo_cournot.options import Options, multistart, parse
+from pyomo_cournot.kkt.ipopt import find_nlp_solver
+from pyomo_cournot.kkt.nlp_solver import NlpSolver
+from pyomo_cournot.kkt.reformulations import IPOPT_OPTIONS, Nlp, kkt_nlp, potential_nlp
+from pyomo_cournot.kkt.smooth_piece import first_switch
+from pyomo_cournot.options import VERIFY_TOL, Options, multistart, parse
+from pyomo_cournot.results.equilibrium import Equilibrium
+from pyomo_cournot.results.tables import Page, Table, frame
 from pyomo_cournot.search.solve import solve_game
 from pyomo_cournot.search.starts import random_starts
 from pyomo_cournot.search.verdict import Ending, Outcome, judge
-from pyomo_cournot.subsolvers.ipopt import find_nlp_solver
-from pyomo_cournot.subsolvers.nlp import NlpSolver
-from pyomo_cournot.tables import Page, Table, frame
-from pyomo_cournot.translate.audit.verdict import Withdrawn, audit, audit_search
-from pyomo_cournot.translate.kkt.nlp import IPOPT_OPTIONS, Nlp, kkt_nlp, potential_nlp
-from pyomo_cournot.translate.kkt.piece import first_switch
-from pyomo_cournot.translate.reading import Reading, read
-from pyomo_cournot.translate.results import equilibrium
+from pyomo_cournot.translate.audit.withdrawal import Withdrawn, audit, audit_search
+from pyomo_cournot.translate.compile_game import CompiledGame, compile_game
+from pyomo_cournot.translate.label_results import equilibrium
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -144,6 +144,9 @@ class _Answer(NamedTuple):
     outcome: Outcome | None
 
 
+_LOST = _Answer(False, "the worker died", 0.0, None)
+
+
 def compare(
     model: Any,
     starts: int = 10,
@@ -157,27 +160,28 @@ def compare(
     a limit or the `nlp_solver`; `time_limit` is for each attempt.
     """
     chosen = parse(options, allowed=_OPTIONS)
-    starts, seed = multistart(starts, seed, executor)
+    starts, seed, executor = multistart(starts, seed, executor)
     nlp = find_nlp_solver(chosen.nlp_solver)
-    reading = read(model)
-    tasks = _tasks(reading, random_starts(reading.game, starts, seed), nlp, chosen)
-    attempts, notes = [], list(_notes(reading))
-    for start, solver, unaudited in _run(tasks, executor):
-        answer = _audited(reading, unaudited, solver == "cournot_prox", chosen)
+    compiled = compile_game(model)
+    tasks = list(_tasks(compiled, random_starts(compiled.game, starts, seed), nlp, chosen))
+    attempts, notes = [], list(_notes(compiled))
+    answers = results_of([task for _, _, task in tasks], executor)
+    for (start, solver, _), unaudited in zip(tasks, answers, strict=True):
+        answer = _audited(compiled, unaudited or _LOST, solver == "cournot_prox", chosen)
         if isinstance(answer.outcome, Withdrawn) and answer.outcome.note not in notes:
             notes.append(answer.outcome.note)
-        found = None if answer.outcome is None else equilibrium(reading, answer.outcome)
+        found = None if answer.outcome is None else equilibrium(compiled, answer.outcome)
         attempts.append(
             Attempt(start, solver, answer.success, answer.status, answer.seconds, found)
         )
     return Comparison(tuple(attempts), nlp.name, tuple(notes))
 
 
-def _audited(reading: Reading, answer: _Answer, ours: bool, options: Options) -> _Answer:
+def _audited(compiled: CompiledGame, answer: _Answer, ours: bool, options: Options) -> _Answer:
     """A withdrawal also takes back our own success, but not what Ipopt said of itself."""
     if answer.outcome is None:
         return answer
-    outcome = (audit_search if ours else audit)(reading, answer.outcome, _as_verify(options))
+    outcome = (audit_search if ours else audit)(compiled, answer.outcome, _as_verify(options))
     if ours and isinstance(outcome, Withdrawn):
         answer = answer._replace(success=False, status=outcome.ending.value)
     return answer._replace(outcome=outcome)
@@ -187,30 +191,17 @@ _Task = tuple[int, str, Callable[[], _Answer]]
 
 
 def _tasks(
-    reading: Reading, starts: list[Vector], nlp: NlpSolver, options: Options
+    compiled: CompiledGame, starts: list[Vector], nlp: NlpSolver, options: Options
 ) -> Iterator[_Task]:
     """Each task pickles and has a Pyomo model of its own, so that any executor can run it."""
-    game, options = reading.game, replace(options, nlp_solver=None)
+    game, options = compiled.game, replace(options, nlp_solver=None)
     programs = {"ipopt_kkt": kkt_nlp}
     if game.has_potential:
         programs["ipopt_potential"] = potential_nlp
     for k, x in enumerate(starts):
         yield k, "cournot_prox", partial(_ours, game, x, options)
         for name, build in programs.items():
-            yield k, name, partial(_theirs, game, x, options, nlp, build(reading, x))
-
-
-def _run(tasks: Iterator[_Task], executor: Executor | None) -> list[tuple[int, str, _Answer]]:
-    if executor is None:
-        return [(start, solver, task()) for start, solver, task in tasks]
-    pending = []
-    try:
-        for start, solver, task in tasks:
-            pending.append((start, solver, executor.submit(task)))
-        return [(start, solver, future.result()) for start, solver, future in pending]
-    finally:
-        for _, _, future in pending:
-            future.cancel()
+            yield k, name, partial(_theirs, game, x, options, nlp, build(compiled, x))
 
 
 def _ours(game: Game, start: Vector, options: Options) -> _Answer:
@@ -245,10 +236,10 @@ def _as_verify(options: Options) -> Options:
     return Options(tol=tol, regret_tol=options.regret_tol, time_limit=options.time_limit)
 
 
-def _notes(reading: Reading) -> Iterator[str]:
-    if not reading.game.has_potential:
+def _notes(compiled: CompiledGame) -> Iterator[str]:
+    if not compiled.game.has_potential:
         yield "The game has no potential, so Ipopt was given the KKT system alone."
-    if reading.game.integer.any():
+    if compiled.game.integer.any():
         yield "Ipopt held the discrete values of each start."
-    if first_switch(reading) is not None:
+    if first_switch(compiled) is not None:
         yield "Ipopt held the smooth piece of each start."

@@ -14,20 +14,26 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Entries, Indices, marked, renumber, scatter
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.analysis import surplus
-from pyomo_cournot.analysis.figures import MOST_ROWS, Shown, by_market, in_market, known, position
 from pyomo_cournot.errors import CournotError, shorten
-from pyomo_cournot.game.equilibrium import Equilibrium
 from pyomo_cournot.game.game import Game, Pairs
 from pyomo_cournot.game.scale import measure
 from pyomo_cournot.options import Options, parse
+from pyomo_cournot.results.display import (
+    MOST_ROWS,
+    Shown,
+    in_market,
+    known,
+    position,
+)
+from pyomo_cournot.results.equilibrium import Equilibrium
+from pyomo_cournot.results.tables import Page, Table, cell, frame
 from pyomo_cournot.search.solve import solve_game
 from pyomo_cournot.search.verdict import Ending, Outcome
 from pyomo_cournot.splitting.driver import Stop
-from pyomo_cournot.tables import Page, Table, cell, frame
 from pyomo_cournot.translate.audit.sample import Merged
-from pyomo_cournot.translate.audit.verdict import Withdrawn, audit_search
-from pyomo_cournot.translate.reading import Reading, read, row_owners
-from pyomo_cournot.translate.results import equilibrium
+from pyomo_cournot.translate.audit.withdrawal import Withdrawn, audit_search
+from pyomo_cournot.translate.compile_game import CompiledGame, compile_game, row_owners
+from pyomo_cournot.translate.label_results import by_market, equilibrium
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -113,7 +119,7 @@ def merger(
     `solve` that choose a target, a method, a tolerance or a limit, and hold for each solve.
     """
     chosen = parse(options, allowed=_OPTIONS)
-    separate = read(model)
+    separate = compile_game(model)
     members = _members(separate, firms)
     labels = tuple(separate.firms[f] for f in members)
     name = "+".join(map(str, labels)) if name is None else name
@@ -165,9 +171,9 @@ def merger(
         )
 
 
-def _members(reading: Reading, firms: Any) -> Indices:
+def _members(compiled: CompiledGame, firms: Any) -> Indices:
     listed = [] if isinstance(firms, str) or not isinstance(firms, Iterable) else list(firms)
-    members = np.unique([position("firm", firm, reading.firms) for firm in listed])
+    members = np.unique([position("firm", firm, compiled.firms) for firm in listed])
     if len(members) < max(len(listed), 2):
         raise CournotError(
             f"the firms that merge are {shorten(repr(listed or firms))}. "
@@ -176,9 +182,11 @@ def _members(reading: Reading, firms: Any) -> Indices:
     return members
 
 
-def _solve(reading: Reading, merged: Merged | None, options: Options, notes: list[str]) -> Outcome:
+def _solve(
+    compiled: CompiledGame, merged: Merged | None, options: Options, notes: list[str]
+) -> Outcome:
     when = "before" if merged is None else "after"
-    outcome = audit_search(reading, solve_game(reading.game, options), options, merged)
+    outcome = audit_search(compiled, solve_game(compiled.game, options), options, merged)
     if outcome.ending in (Stop.INFEASIBLE, Ending.UNBOUNDED):
         raise CournotError(
             f"{when} the merger there is no equilibrium: {outcome.ending.value}. "
@@ -194,10 +202,10 @@ def _solve(reading: Reading, merged: Merged | None, options: Options, notes: lis
 
 
 def _joined(
-    reading: Reading, members: Indices, name: Any, conduct: float
-) -> tuple[Reading, Merged]:
-    """The reading in which the merged firm stands in the place of the first of its members."""
-    game = reading.game
+    compiled: CompiledGame, members: Indices, name: Any, conduct: float
+) -> tuple[CompiledGame, Merged]:
+    """The game in which the merged firm stands in the place of the first of its members."""
+    game = compiled.game
     stays = ~marked(members[1:], game.firms)
     heir = renumber(stays)
     heir[members] = heir[members[0]]
@@ -212,11 +220,13 @@ def _joined(
     )
     game = replace(game, row_owner=row_owners(game), scale=measure(game))
 
-    survey = copy.copy(reading.survey)
-    survey.firms = [name if f == members[0] else survey.firms[f] for f in np.flatnonzero(stays)]
-    survey.pairs = (pairs.firm * len(game.price) + pairs.market).tolist()
-    merged = Merged(reading.survey, heir, int(heir[members[0]]), conduct)
-    return replace(reading, survey=survey, game=game), merged
+    structure = copy.copy(compiled.structure)
+    structure.firms = [
+        name if f == members[0] else structure.firms[f] for f in np.flatnonzero(stays)
+    ]
+    structure.pairs = (pairs.firm * len(game.price) + pairs.market).tolist()
+    merged = Merged(compiled.structure, heir, int(heir[members[0]]), conduct)
+    return replace(compiled, structure=structure, game=game), merged
 
 
 def _pooled(game: Game, heir: Indices) -> tuple[Pairs, Function]:

@@ -101,7 +101,7 @@ class _Planner:
         parts = potential_problem(game, x)
         if game.size > _LARGEST_SEARCH:
             each = np.full(game.width, 0.1 * tolerance / game.width)
-            y, accuracy = self.duals[parts.source], Accuracy(each, run.options.tol, run.deadline)
+            y, accuracy = self.duals[parts.source], Accuracy(each, run.options.tol, run.clock)
             return float(relax(parts.program, x, y, accuracy).bound[0]), None
         found = Certifier(game, means(run)).certify(parts, x, np.array([tolerance]), self.duals)
         if found.gain[0] == np.inf and not self.game.price.terms:

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
-from pyomo_cournot.analysis import figures, surplus
-from pyomo_cournot.analysis.figures import MOST_ROWS, Seller, Shown, by_market, by_pair, known
+from pyomo_cournot.analysis import surplus
 from pyomo_cournot.analysis.margins import marginal_costs
 from pyomo_cournot.analysis.planner import Optimum, optimum
-from pyomo_cournot.api import VERIFY_TOL
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.options import Options, parse
+from pyomo_cournot.options import VERIFY_TOL, Options, parse
+from pyomo_cournot.results.display import MOST_ROWS, Seller, Shown, in_market, known, label_columns
+from pyomo_cournot.results.tables import Page, Table, cell, frame
 from pyomo_cournot.splitting.descent import probe
 from pyomo_cournot.splitting.driver import Run, Stop
-from pyomo_cournot.tables import Page, Table, cell, frame
-from pyomo_cournot.translate.audit.verdict import mismatch
-from pyomo_cournot.translate.reading import Reading, read
+from pyomo_cournot.translate.audit.withdrawal import mismatch
+from pyomo_cournot.translate.compile_game import CompiledGame, compile_game
+from pyomo_cournot.translate.label_results import by_market, by_pair, sellers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -58,7 +58,7 @@ class MarketReport(Shown):
         """A row for each firm, or each firm and market. `price` and `hhi` are the market's."""
         columns = self._columns()
         for name in ("price", "hhi"):
-            columns[name] = [figures.in_market(getattr(self, name), t) for _, t in self._sellers]
+            columns[name] = [in_market(getattr(self, name), t) for _, t in self._sellers]
         return frame(columns).astype(dict.fromkeys(("share", "lerner", "hhi"), float))
 
     def __repr__(self) -> str:
@@ -66,7 +66,7 @@ class MarketReport(Shown):
 
     def _columns(self) -> dict[str, list[Any]]:
         own: dict[str, Any] = {"sales": self.sales, "share": self.shares, "lerner": self.lerner}
-        labels = figures.label_columns(self._sellers, isinstance(self.price, dict))
+        labels = label_columns(self._sellers, isinstance(self.price, dict))
         return labels | {name: list(figure.values()) for name, figure in own.items()}
 
     def _page(self) -> Page:
@@ -94,49 +94,49 @@ def market_report(model: Any, **options: Any) -> MarketReport:
     share of the firms' revenue within which it is to be proved.
     """
     chosen = parse({"time_limit": _SECONDS}, options, allowed=("time_limit", "regret_tol"))
-    reading = read(model)
+    compiled = compile_game(model)
     with np.errstate(all="ignore"):
-        game, x = reading.game, figures.feasible_point(reading)
+        game, x = compiled.game, compiled.feasible_point()
         z = game.expand(x)
         prices, hhi = game.prices(z), surplus.concentration(game, z)
         paid = np.where(prices > 1e-9 * game.scale.level[game.totals], prices, np.nan)
         lerner = 1 - marginal_costs(game, x) / paid[game.pairs.market]
-        notes = _market_notes(reading, hhi, lerner)
+        notes = _market_notes(compiled, hhi, lerner)
         if probe(game, x, Run(Options(tol=VERIFY_TOL))).stop is not Stop.CONVERGED:
             notes.insert(0, "The values in the model are no stationary point of the game.")
         consumers, best, remarks = _welfare(game, x, Run(chosen))
-        if withdrawn := mismatch(reading, x, Options(tol=VERIFY_TOL)):
+        if withdrawn := mismatch(compiled, x, Options(tol=VERIFY_TOL)):
             notes.insert(0, withdrawn)
             best = best and best._replace(bound=np.inf, proved=False)
         return MarketReport(
-            sales=by_pair(reading, known(game.sales(z))),
-            price=by_market(reading, prices.tolist()),
-            shares=by_pair(reading, known(surplus.shares(game, z))),
-            hhi=by_market(reading, known(hhi)),
-            lerner=dict(by_pair(reading, known(lerner))),
+            sales=by_pair(compiled, known(game.sales(z))),
+            price=by_market(compiled, prices.tolist()),
+            shares=by_pair(compiled, known(surplus.shares(game, z))),
+            hhi=by_market(compiled, known(hhi)),
+            lerner=dict(by_pair(compiled, known(lerner))),
             consumer_surplus=consumers,
             producer_surplus=float(game.profit(z).sum()),
             deadweight_loss=None if best is None else float(best.gain),
             deadweight_loss_bound=None if best is None else float(best.bound),
             welfare_proved=best is not None and bool(best.proved),
             notes=(*notes, *remarks),
-            _sellers=figures.sellers(reading),
+            _sellers=sellers(compiled),
         )
 
 
-def _market_notes(reading: Reading, hhi: Vector, lerner: Vector) -> list[str]:
+def _market_notes(compiled: CompiledGame, hhi: Vector, lerner: Vector) -> list[str]:
     def some(undefined: Vector, label: Any) -> str:
         more = f" and {len(undefined) - 3:,} more" if len(undefined) > 3 else ""
         return ", ".join(repr(label(k)) for k in undefined[:3]) + more
 
-    notes, markets = [], reading.markets
+    notes, markets = [], compiled.markets
     if len(empty := np.flatnonzero(np.isnan(hhi))):
         where = f" in market {some(empty, markets.__getitem__)}" if markets else ""
         notes.append(f"Shares and HHI are not defined{where}: sales are zero or negative.")
     if len(missing := np.flatnonzero(~np.isfinite(lerner))):
         notes.append(
-            f"The Lerner index is not defined for {some(missing, reading.survey.pair_label)}: the "
-            "price is not positive, or the sales cannot move at a finite marginal cost."
+            f"The Lerner index is not defined for {some(missing, compiled.structure.pair_label)}: "
+            "the price is not positive, or the sales cannot move at a finite marginal cost."
         )
     return notes
 

@@ -11,17 +11,16 @@ import numpy as np
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.param import IndexedParam, ParamData
 
-from pyomo_cournot.analysis import figures
-from pyomo_cournot.analysis.figures import MOST_ROWS, Seller, Shown, by_market, by_pair
-from pyomo_cournot.analysis.lifting import lift
-from pyomo_cournot.analysis.response import responses
-from pyomo_cournot.api import VERIFY_TOL
+from pyomo_cournot.analysis.comparative_statics import responses
+from pyomo_cournot.analysis.parametric import parametrise
 from pyomo_cournot.errors import CournotError, shorten
-from pyomo_cournot.options import Options
+from pyomo_cournot.options import VERIFY_TOL, Options
+from pyomo_cournot.results.display import MOST_ROWS, Seller, Shown, in_market, label_columns
+from pyomo_cournot.results.tables import Page, Table, cell, frame
 from pyomo_cournot.splitting.descent import probe
 from pyomo_cournot.splitting.driver import Run, Stop
-from pyomo_cournot.tables import Page, Table, cell, frame
-from pyomo_cournot.translate.reading import Reading, read
+from pyomo_cournot.translate.compile_game import CompiledGame, compile_game
+from pyomo_cournot.translate.label_results import by_market, by_pair, sellers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,9 +49,9 @@ class Sensitivity(Shown):
         return f"<Sensitivity to {self.param}{', degenerate' * self.degenerate}>"
 
     def _columns(self) -> dict[str, list[Any]]:
-        return figures.label_columns(self._sellers, isinstance(self.price, dict)) | {
+        return label_columns(self._sellers, isinstance(self.price, dict)) | {
             "sales": list(self.sales.values()),
-            "price": [figures.in_market(self.price, t) for _, t in self._sellers],
+            "price": [in_market(self.price, t) for _, t in self._sellers],
             "profit": [self.profit[f] for f, _ in self._sellers],
         }
 
@@ -94,29 +93,31 @@ def sensitivity(model: Any, param: Any) -> Any:
     A scalar Param or one entry gives a `Sensitivity`, and an indexed Param a dict of them by its
     index. Discrete variables are held, and no firm is taken to jump to a distant output.
     """
-    reading = read(model)
-    entries = _entries(reading, param)
+    compiled = compile_game(model)
+    entries = _entries(compiled, param)
     with np.errstate(all="ignore"):
-        x, run = figures.feasible_point(reading), Run(Options(tol=VERIFY_TOL))
+        x, run = compiled.feasible_point(), Run(Options(tol=VERIFY_TOL))
         try:
-            lifted = lift(reading, x, list(entries.values()))
+            parametric = parametrise(compiled, x, list(entries.values()))
         except CournotError as error:
             raise CournotError(
                 f"the game cannot be differentiated by {param.name}. Taken as a variable, {error}"
             ) from error
-        found = probe(lifted.game, lifted.x, run)
+        found = probe(parametric.game, parametric.x, run)
         if found.stop is not Stop.CONVERGED:
-            raise _not_stationary(reading, param, probe(reading.game, x, run).residual)
-        results, sellers = Sensitivities(), figures.sellers(reading)
-        for (index, entry), moved in zip(entries.items(), responses(lifted, found), strict=True):
+            raise _not_stationary(compiled, param, probe(compiled.game, x, run).residual)
+        results, selling = Sensitivities(), sellers(compiled)
+        for (index, entry), moved in zip(
+            entries.items(), responses(parametric, found), strict=True
+        ):
             results[index] = Sensitivity(
                 param=entry.name,
-                sales=by_pair(reading, (moved.sales + 0.0).tolist()),
-                price=by_market(reading, (moved.price + 0.0).tolist()),
-                profit=dict(zip(reading.firms, (moved.profit + 0.0).tolist(), strict=True)),
+                sales=by_pair(compiled, (moved.sales + 0.0).tolist()),
+                price=by_market(compiled, (moved.price + 0.0).tolist()),
+                profit=dict(zip(compiled.firms, (moved.profit + 0.0).tolist(), strict=True)),
                 degenerate=moved.doubt is not None,
                 notes=(f"The point is degenerate: {moved.doubt.value}.",) if moved.doubt else (),
-                _sellers=sellers,
+                _sellers=selling,
             )
     if doubtful := [result for result in results.values() if result.degenerate]:
         more = f" and {len(doubtful) - 1:,} more" if len(doubtful) > 1 else ""
@@ -126,7 +127,7 @@ def sensitivity(model: Any, param: Any) -> Any:
     return results if param.is_indexed() else results[None]
 
 
-def _entries(reading: Reading, param: Any) -> dict[Any, Any]:
+def _entries(compiled: CompiledGame, param: Any) -> dict[Any, Any]:
     if not isinstance(param, ParamData | IndexedParam):
         name = getattr(param, "name", None) or shorten(repr(param))
         raise CournotError(
@@ -139,7 +140,7 @@ def _entries(reading: Reading, param: Any) -> dict[Any, Any]:
             f"the Param {param.name} is immutable, so the game holds only its value. "
             "Declare it with mutable=True."
         )
-    if param.model() is not reading.block.model():
+    if param.model() is not compiled.block.model():
         raise CournotError(
             f"the Param {param.name} is not part of this model. Pass the model's own Param."
         )
@@ -158,14 +159,14 @@ def _unused(param: Any, index: Any) -> Any:
     return SimpleNamespace(name=param.name + index_repr(index))
 
 
-def _not_stationary(reading: Reading, param: Any, residual: float) -> CournotError:
+def _not_stationary(compiled: CompiledGame, param: Any, residual: float) -> CournotError:
     if residual <= VERIFY_TOL:
         return CournotError(
-            f"the game {reading.block.name} has no derivative by {param.name} at this point, as "
+            f"the game {compiled.block.name} has no derivative by {param.name} at this point, as "
             "when it is the exponent of a negative number. Use sweep to compare nearby values."
         )
     return CournotError(
-        f"the values in the model are no stationary point of {reading.block.name} (residual "
+        f"the values in the model are no stationary point of {compiled.block.name} (residual "
         f"{residual:.2g}), so there is no equilibrium to differentiate. Solve the model first, "
         "and again after changing a Param."
     )

@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any
 
 from pyomo.opt import check_optimal_termination
 
-from pyomo_cournot.analysis.figures import MOST_ROWS, Shown
-from pyomo_cournot.analysis.workers import run_all
 from pyomo_cournot.errors import CournotError, shorten
-from pyomo_cournot.game.equilibrium import Equilibrium
+from pyomo_cournot.executors import check_executor, run_all
 from pyomo_cournot.options import parse
+from pyomo_cournot.results.display import MOST_ROWS, Shown
+from pyomo_cournot.results.equilibrium import Equilibrium
+from pyomo_cournot.results.tables import Page, Table, cell, frame
 from pyomo_cournot.solver import CournotSolver
-from pyomo_cournot.tables import Page, Table, cell, frame
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -172,12 +172,7 @@ def _check(build: Any, executor: Any) -> None:
             f"build is a {type(build).__name__}. "
             "Give a function that takes a scenario's keywords and returns a model."
         )
-    if hasattr(executor, "get_executor"):
-        raise CournotError("the executor is a Dask client. Give client.get_executor().")
-    if executor is not None and (isinstance(executor, type) or not hasattr(executor, "submit")):
-        raise CournotError(
-            f"the executor is a {type(executor).__name__}. Give a concurrent.futures executor."
-        )
+    check_executor(executor)
     if isinstance(executor, ProcessPoolExecutor):
         try:
             pickle.dumps(build)

@@ -11,7 +11,6 @@ the search only into the `floor`, with the bound that it has, so the search may 
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
@@ -23,6 +22,7 @@ from pyomo_cournot.algebra.arrays import Entries, Mask, Vector
 from pyomo_cournot.algebra.breakpoints import roots
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.algebra.intervals import EPSILON, Interval
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.bounds import WHOLE, LinearRows, implied_box, linear_rows
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.lagrangian import lagrangian, usable_multipliers
@@ -56,9 +56,7 @@ def suits(program: Game) -> bool:
     )
 
 
-def lower_bound(
-    program: Game, x: Vector, tolerance: float, polish: Polish, deadline: float
-) -> float:
+def lower_bound(program: Game, x: Vector, tolerance: float, polish: Polish, clock: Clock) -> float:
     """A proved bound on the part's minimum; within `tolerance` of a polished point if it can be."""
     search = _Search(program)
     low, high = (side[: program.size] for side in search.range)
@@ -79,7 +77,7 @@ def lower_bound(
             value, duals = polish(at[:, seen.argmin() if lucky else bound.argmin()])
             best, y = (value, duals) if value < best else (best, y)
         open_ = ~(bound >= best - tolerance) & (search.urgency(box).max(0) > 0)
-        if spent > _MOST_BOXES or round_ == _MOST_ROUNDS - 1 or time.monotonic() > deadline:
+        if spent > _MOST_BOXES or round_ == _MOST_ROUNDS - 1 or clock.expired:
             open_[:] = False
         floor = min(floor, float(bound[~open_].min(initial=np.inf)))
         box = box.where(open_)

@@ -88,7 +88,7 @@ class Certifier:
     ) -> Relaxation:
         part = coordinate_parts(program)
         tolerance = (_ACCURACY * allowance / np.bincount(part, minlength=program.firms))[part]
-        accuracy = Accuracy(tolerance, self.means.tol, self.means.deadline, self.taxed)
+        accuracy = Accuracy(tolerance, self.means.tol, self.means.clock, self.taxed)
         return relax(program, x, y, accuracy, wanted, jointly)
 
     def _search_locally(

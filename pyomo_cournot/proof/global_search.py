@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import time
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Indices, Mask, Vector, scatter_max
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof import boxes, scip_bound
 from pyomo_cournot.proof.best_response import Parts
@@ -28,15 +28,15 @@ class Response(NamedTuple):
 
 
 def best_response(
-    program: Game, x: Vector, allowance: float, means: Means, deadline: float, hasty: bool
+    program: Game, x: Vector, allowance: float, means: Means, clock: Clock, hasty: bool
 ) -> Response:
     """Bound the part's gain from x: on boxes if it is small, and by SCIP if that leaves a gap."""
     found, bound = Incumbent(program, x, means), np.inf
     if boxes.suits(program):
-        bound = found.now - boxes.lower_bound(program, x, allowance / 10, found.polish, deadline)
+        bound = found.now - boxes.lower_bound(program, x, allowance / 10, found.polish, clock)
     settled = found.gain == np.inf or bound <= found.gain + allowance / 4
     if not settled and not (hasty and found.gain > allowance):
-        proved = scip_bound.gain_bound(program, x, allowance, found.gain_after, deadline, hasty)
+        proved = scip_bound.gain_bound(program, x, allowance, found.gain_after, clock, hasty)
         if proved.doubt:
             means.doubts.add(proved.doubt)
         bound = min(bound, proved.bound)
@@ -73,22 +73,21 @@ class GlobalSearches:
         disturbed: set[int] = set()
         turn = sorted(todo.tolist(), key=lambda part: self._memory.get(key[part], (0,))[0])
         for position, part in enumerate(turn):
-            now = time.monotonic()
-            left = self.means.deadline - now if self.means.deadline < np.inf else self._patience
+            left = self.means.clock.left if self.means.clock.limited else self._patience
             if left <= 0:
                 return
             if not found.open[part] or (hasty and touches[part] & disturbed):
                 continue
             # One hard part must leave the others their turn.
-            deadline = now + left * max(0.5, 1 / (len(turn) - position))
-            self._search(found, part, key[part], x, hasty, deadline)
+            clock = self.means.clock.within(left * max(0.5, 1 / (len(turn) - position)))
+            self._search(found, part, key[part], x, hasty, clock)
             if found.open[part] and not found.movers[part]:
-                self._patience -= time.monotonic() - now
+                self._patience -= clock.elapsed
             if found.movers[part]:
                 disturbed |= touches[part]
 
     def _search(
-        self, found: Certificate, part: int, key: int, x: Vector, hasty: bool, deadline: float
+        self, found: Certificate, part: int, key: int, x: Vector, hasty: bool, clock: Clock
     ) -> None:
         chosen = np.arange(len(found.bound)) == part
         program, here = found.parts.program.problems(chosen), x[chosen[found.parts.program.owner]]
@@ -102,7 +101,7 @@ class GlobalSearches:
             response = response._replace(bound=response.bound + SAME_PART_SLACK * allowance)
         else:
             self.count += 1
-            response = best_response(program, here, allowance, self.means, deadline, hasty)
+            response = best_response(program, here, allowance, self.means, clock, hasty)
             rough = hasty and response.gain > allowance
             self._memory[key] = _Remembered(self.count, likeness, allowance, response, rough)
         found.offer(chosen, np.array([response.gain]), response.best)

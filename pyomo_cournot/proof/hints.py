@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.game import Game
 
 
@@ -23,7 +24,7 @@ class Means:
     """What a proof may use."""
 
     tol: float  # the residual of a stationary point
-    deadline: float  # on the monotonic clock
+    clock: Clock
     # A local search from a start, which is a rough one if it comes from a global search.
     polish: Callable[[Game, Vector, bool], Candidate]
     doubts: set[str] = field(default_factory=set)  # collects what kept SCIP from proving anything

@@ -6,7 +6,6 @@ that misses only by rounding, as 0.1 + 0.2 <= 0.3 does, is never called infeasib
 
 from __future__ import annotations
 
-import time
 from dataclasses import replace
 from fractions import Fraction
 
@@ -14,6 +13,7 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector, marked, scatter
 from pyomo_cournot.algebra.function import Function
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.bounds import box as box_of
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.dominance import dominant_box
@@ -33,7 +33,7 @@ Row = dict[int, Fraction]
 class Infeasibility:
     """The proofs for one game, with its rows' terms measured at x and where it misses least."""
 
-    def __init__(self, game: Game, x: Vector, deadline: float) -> None:
+    def __init__(self, game: Game, x: Vector, clock: Clock) -> None:
         self.rays: list[Vector] = []
         crossed = game.lb > game.ub
         margin = _TOLERANCE * (np.abs(game.lb) + np.abs(game.ub))
@@ -48,7 +48,7 @@ class Infeasibility:
             rows = self.linear.rows
             sides = self.linear.low - rows.constant, self.linear.high - rows.constant
             for size in _scales(game):
-                left = deadline - time.monotonic()
+                left = clock.left
                 if answer := least_violation(rows.linear, sides, self.box, size, left):
                     self.rays.append(answer.y)
                     points.append(answer.d)
@@ -69,9 +69,9 @@ class Infeasibility:
                 break
         return any(_refutes(ray, _linear(constraints), box) for ray in self.rays)
 
-    def is_proved_by_scip(self, deadline: float) -> bool:
+    def is_proved_by_scip(self, clock: Clock) -> bool:
         """Whether SCIP finds no point in a box that has one if the game has."""
-        return scip.rules_out(self.game, dominant_box(self.game, np.inf), deadline)
+        return scip.rules_out(self.game, dominant_box(self.game, np.inf), clock)
 
 
 def _scales(game: Game) -> list[Vector]:

@@ -21,6 +21,7 @@ from pyomo_cournot.algebra.arrays import NO_ENTRIES, Entries, Mask, Vector, mark
 from pyomo_cournot.algebra.curves import Curves
 from pyomo_cournot.algebra.function import Function, Terms
 from pyomo_cournot.algebra.intervals import ROUNDING
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.best_response import coordinate_parts
@@ -37,7 +38,7 @@ class Accuracy(NamedTuple):
 
     tolerance: Vector  # by coordinate, in money
     tol: float  # the share of its terms below which an endless straight line is flat
-    deadline: float
+    clock: Clock
     taxed: bool = False  # whether a tax on revenue leaves a margin for the slopes' errors
 
 
@@ -86,7 +87,7 @@ def relax(
     todo = ~marked(part[below.failed], parts) & (True if wanted is None else wanted)
     flat_slope = accuracy.tol * np.minimum(summands, level)
     domains = Domains(low, high, integer, size, accuracy.tolerance, flat_slope)
-    minima = minimise(curves, domains, todo[part], accuracy.deadline)
+    minima = minimise(curves, domains, todo[part], accuracy.clock)
     minima.bound[~todo[part]] = np.inf
     bound = np.maximum(slack + scatter(part, minima.bound, parts), 0.0)
     # Within a coupled part, a slope of zero is only how its multipliers fall.

@@ -9,6 +9,7 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Vector
 from pyomo_cournot.algebra.function import Function, merged
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.absorbed import with_bounds
 from pyomo_cournot.proof.best_response import Parts
@@ -53,7 +54,7 @@ class Gaps(NamedTuple):
 
 
 def potential_gaps(
-    game: Game, x: Vector, duals: Vector, threshold: Vector, tol: float, deadline: float
+    game: Game, x: Vector, duals: Vector, threshold: Vector, tol: float, clock: Clock
 ) -> Gaps:
     """Bound the potential from below, and in a separable game every firm's gain with it.
 
@@ -64,7 +65,7 @@ def potential_gaps(
     parts = potential_problem(game, x)
     share = threshold / np.maximum(np.bincount(game.owner, minlength=game.firms), 1)
     each = _ACCURACY * np.append(share[game.owner], np.full(len(game.links), share.min()))
-    relaxed = relax(parts.program, x, duals[parts.source], Accuracy(each, tol, deadline))
+    relaxed = relax(parts.program, x, duals[parts.source], Accuracy(each, tol, clock))
     gaps = np.where(relaxed.minima.flat, np.inf, relaxed.minima.bound)[: game.size]
     separable = is_separable(game) and not len(parts.program.rows)
     return Gaps(float(relaxed.bound[0]), gaps if separable else None)

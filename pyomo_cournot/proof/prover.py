@@ -61,8 +61,8 @@ class Prover:
     def potential_gaps(self, x: Vector, duals: Vector) -> Gaps:
         """How far the potential at x may be from its minimum."""
         if self._gaps is None or self._gaps[0] is not x:
-            threshold, tol, deadline = self.thresholds(x), self.means.tol, self.means.deadline
-            self._gaps = x, potential_gaps(self.game, x, duals, threshold, tol, deadline)
+            threshold, tol, clock = self.thresholds(x), self.means.tol, self.means.clock
+            self._gaps = x, potential_gaps(self.game, x, duals, threshold, tol, clock)
         return self._gaps[1]
 
     def certify(self, question: Question) -> Certificate:

@@ -7,13 +7,13 @@ one summand of the cost can move. The bound is raised by that much.
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.dominance import dominant_box
@@ -27,6 +27,7 @@ from pyomo_cournot.proof.propagation import (
     work,
 )
 from pyomo_cournot.subsolvers import scip
+from pyomo_cournot.subsolvers.scip_ranges import Ranges
 
 _EPSILON = 1e-10  # of a variable's range: SCIP's epsilon, below which two of its values are one
 _FINEST = 10 * _EPSILON  # of the largest summand: the least gain that leaves room for that error
@@ -63,7 +64,7 @@ def resolution(program: Game) -> float:
         cost = float(program.cost.value(idle)[0])
         box = dominant_box(program, cost if feasible and np.isfinite(cost) else np.inf)
         earnings = min(cost - _least_cost(program, box), program.scale.money)
-        largest = _largest_summand(program, scip.Ranges.of(program, box))
+        largest = _largest_summand(program, Ranges.of(program, box))
         money = np.minimum(largest, _MOST_OF_EARNINGS * earnings)
     return _FINEST * float(money) if 0 < money < np.inf else 0.0
 
@@ -73,7 +74,7 @@ def gain_bound(
     x: Vector,
     allowance: float,
     polish: Callable[[Vector], float],
-    deadline: float,
+    clock: Clock,
     hasty: bool,
 ) -> ScipBound:
     """Bound the gain from x. `polish` improves a point, and gives the best gain known so far.
@@ -88,10 +89,10 @@ def gain_bound(
     def suits_scip(box: Box) -> bool:
         if (box.reach > _GENEROUS * program.scale.size).any():
             return False
-        return _FINEST * _largest_summand(program, scip.Ranges.of(program, box)) < allowance
+        return _FINEST * _largest_summand(program, Ranges.of(program, box)) < allowance
 
     box = dominant_box(program, now + _HEADROOM * allowance, suits_scip)
-    largest = _largest_summand(program, scip.Ranges.of(program, box))
+    largest = _largest_summand(program, Ranges.of(program, box))
     if not 0 < _FINEST * largest < allowance:
         plain = now - _least_cost(program, box)
         if plain <= allowance / 2:
@@ -99,14 +100,14 @@ def gain_bound(
     accuracy = max(allowance, _FINEST * largest)
     hopeless = _SLACK * accuracy > allowance and _SLACK * accuracy > resolution(program)
     if hopeless or not 0 < accuracy < np.inf:
-        _look_around(program, x, box, allowance, polish, deadline)
+        _look_around(program, x, box, allowance, polish, clock)
         return ScipBound(np.inf, "ranges or costs that span too many decades")
 
-    ranges = _with_visible_costs(program, scip.Ranges.of(program, box), accuracy)
+    ranges = _with_visible_costs(program, Ranges.of(program, box), accuracy)
     for careful in (False, True):
-        if time.monotonic() >= deadline:
+        if clock.expired:
             break
-        search = scip.minimise(program, now, accuracy / 5, deadline, hasty, careful, ranges)
+        search = scip.minimise(program, now, accuracy / 5, clock, hasty, careful, ranges)
         gain = 0.0 if search.x is None else polish(search.x)
         bound = now - search.bound + _EPSILON * largest
         # A bound that a known point beats, x included, is SCIP's numerical failure and no proof.
@@ -125,7 +126,7 @@ def _least_cost(program: Game, box: Box) -> float:
     return float(sums(pieces.row, pieces.range, 1)[0][0])
 
 
-def _largest_summand(program: Game, ranges: scip.Ranges) -> float:
+def _largest_summand(program: Game, ranges: Ranges) -> float:
     """The most that a linear entry of the cost moves over its range, or that a term amounts to.
 
     A term counts in full, since SCIP's error is a share of its value and not of its change. A range
@@ -150,7 +151,7 @@ def _largest_summand(program: Game, ranges: scip.Ranges) -> float:
     return float(np.nan_to_num(np.concatenate(found), nan=np.inf, posinf=np.inf).max(initial=0.0))
 
 
-def _with_visible_costs(program: Game, ranges: scip.Ranges, accuracy: float) -> scip.Ranges:
+def _with_visible_costs(program: Game, ranges: Ranges, accuracy: float) -> Ranges:
     """The ranges, with each one that has no end sized so that SCIP resolves its cost.
 
     Along such a direction SCIP takes a slope of 1e-8 of those costs for zero.
@@ -168,14 +169,14 @@ def _look_around(
     box: Box,
     allowance: float,
     polish: Callable[[Vector], float],
-    deadline: float,
+    clock: Clock,
 ) -> None:
     """Let SCIP seek a deviation of typical size, which proves nothing but may refute x."""
     z, reach = np.clip(program.expand(x), *box), _WINDOW * program.scale.size
     window = np.maximum(box.low, z - reach), np.minimum(box.high, z + reach)
     tolerance = max(allowance, _FINEST * program.scale.money) / 5
     now = float(program.cost.value(program.expand(x))[0])
-    ranges = scip.Ranges.of(program, window, guessed=True)
-    search = scip.minimise(program, now, tolerance, deadline, True, ranges=ranges)
+    ranges = Ranges.of(program, window, guessed=True)
+    search = scip.minimise(program, now, tolerance, clock, True, ranges=ranges)
     if search.x is not None:
         polish(search.x)

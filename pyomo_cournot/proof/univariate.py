@@ -11,7 +11,6 @@ time.
 
 from __future__ import annotations
 
-import time
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +19,7 @@ from pyomo_cournot.algebra.arrays import Indices, Mask, Vector
 from pyomo_cournot.algebra.breakpoints import roots
 from pyomo_cournot.algebra.curves import Curves
 from pyomo_cournot.algebra.intervals import HUGE, ROUNDING
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.proof.tolerances import E_FOLDS, HORIZON, NEAREST
 
 _CHUNK = 4096  # curves at a time, which keeps the arrays in the cache
@@ -52,7 +52,7 @@ class Minima(NamedTuple):
     flat: Mask  # whether the proof took a slope as zero
 
 
-def minimise(curves: Curves, domains: Domains, wanted: Mask, deadline: float) -> Minima:
+def minimise(curves: Curves, domains: Domains, wanted: Mask, clock: Clock) -> Minima:
     """Bound the minimum of each wanted curve. The others get a bound of zero."""
     count = len(curves)
     found = Minima(np.zeros(count), np.zeros(count), curves.anchor.copy(), np.zeros(count, bool))
@@ -64,11 +64,11 @@ def minimise(curves: Curves, domains: Domains, wanted: Mask, deadline: float) ->
         chosen = chosen[np.argsort(shape[chosen], kind="stable")]
     for start in range(0, len(chosen), _CHUNK):
         some = np.sort(chosen[start : start + _CHUNK])
-        if time.monotonic() >= deadline:
+        if clock.expired:
             found.bound[some] = np.inf
             continue
         search = _Search(curves.take(some), Domains(*(field[some] for field in domains)))
-        for whole, part in zip(found, search.run(deadline), strict=True):
+        for whole, part in zip(found, search.run(clock), strict=True):
             whole[some] = part
     return found
 
@@ -155,7 +155,7 @@ class _Search:
         self.floor = np.full(len(curves), np.inf)  # the least bound of a box that was closed
         self.flat, self.endless = np.zeros((2, len(curves)), bool)
 
-    def run(self, deadline: float) -> Minima:
+    def run(self, clock: Clock) -> Minima:
         boxes, here = self._first_boxes()
         tolerance, spent = self.domains.tolerance + 2 * (here.high - here.low), 0
         for round_ in range(_MOST_ROUNDS + 1):
@@ -165,7 +165,7 @@ class _Search:
             gap = np.fmax(tolerance, _GAIN_ACCURACY * (here.low - self.best))
             enough = np.where(self.endless, -np.inf, self.best - gap)
             open_ = (bound < enough[boxes.curve]) & (cut > boxes.a) & (cut < boxes.b)
-            if round_ == _MOST_ROUNDS or spent > _MOST_BOXES or time.monotonic() >= deadline:
+            if round_ == _MOST_ROUNDS or spent > _MOST_BOXES or clock.expired:
                 open_[:] = False
             np.minimum.at(self.floor, boxes.curve, np.where(open_, np.inf, bound))
             keep = np.flatnonzero(open_)

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import time
-
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
@@ -23,8 +21,8 @@ def first_descent(game: Game, x: Vector, run: Run) -> Descent:
     found = descend(game, x, run)
     if found.stop is not Stop.INFEASIBLE:
         return found
-    deadline = run.deadline if run.deadline < np.inf else time.monotonic() + PATIENCE
-    infeasibility = Infeasibility(game, found.x, deadline)
+    clock = run.clock if run.clock.limited else run.clock.within(PATIENCE)
+    infeasibility = Infeasibility(game, found.x, clock)
     if infeasibility.is_plain():
         return found
     if game.integer.any():
@@ -32,10 +30,10 @@ def first_descent(game: Game, x: Vector, run: Run) -> Descent:
             game, np.clip(0.0, game.lb, game.ub) * game.integer + x * ~game.integer, run
         )
     if found.stop is Stop.INFEASIBLE and game.size:
-        point = scip.feasible_point(game, x, (time.monotonic() + deadline) / 2)
+        point = scip.feasible_point(game, x, clock.within(clock.left / 2))
         if point is not None:
             found = descend(game, game.nearest(point), run, reach=1e-6)
-        if found.stop is Stop.INFEASIBLE and infeasibility.is_proved_by_scip(deadline):
+        if found.stop is Stop.INFEASIBLE and infeasibility.is_proved_by_scip(clock):
             return found
     if found.stop is Stop.INFEASIBLE:
         return found._replace(stop=Stop.TIME if run.expired else Stop.STALLED)

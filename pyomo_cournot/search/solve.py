@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.errors import counted
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.record import Kind
@@ -158,7 +159,7 @@ class _GlobalSearch:
         for seed, x in enumerate(random_starts(game, _RESTARTS if game.size <= 200 else 2, 0)):
             if self.judge.prover.searches > 200:
                 return
-            self.run.say("no equilibrium from that start; trying another")
+            self.run.clock.say("  no equilibrium from that start; trying another")
             yield first_descent(game, x, self.run)
             if game.size <= 50:
                 yield from newton_points(game, x, self.run, seed)
@@ -190,7 +191,7 @@ class _GlobalSearch:
                 return Ending.UNPROVED
             gain = certificate.by_firm(certificate.gain)
             gainers = (gain > certificate.threshold / 2).sum()
-            run.say(f"{gainers} firm{'s' * int(gainers != 1)} can gain, up to {gain.max():.3g}")
+            run.clock.say(f"  {counted(gainers, 'firm')} can gain, up to {gain.max():.3g}")
             endless = np.isinf(certificate.gain)
             if endless.any():
                 far = np.where(

@@ -118,7 +118,7 @@ def means(run: Run) -> Means:
         found = descend(program, start, run.inner(_POLISHED), reach=reach)
         return Candidate(found.x, found.duals, found.stop is Stop.DIVERGED)
 
-    return Means(run.options.residual_tol, run.deadline, polish, run.doubts)
+    return Means(run.options.residual_tol, run.clock, polish, run.doubts)
 
 
 def examine_locally(

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import enum
-import time
 from collections.abc import Callable
 
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector, marked
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.point import Point
@@ -40,28 +40,26 @@ class Stop(enum.Enum):
 
 
 class Run:
-    """One solve's options, clock and record."""
+    """One run of the loop: its options, its subsolver and the record of its steps."""
 
     def __init__(
-        self, options: Options, deadline: float | None = None, subsolver: str | None = None
+        self, options: Options, clock: Clock | None = None, subsolver: str | None = None
     ) -> None:
         self.options = options
-        limit = np.inf if options.time_limit is None else options.time_limit
-        self.deadline = time.monotonic() + limit if deadline is None else deadline
-        self.prox = Prox(subsolver or options.subsolver, self.deadline)
+        self.clock = clock or Clock(options.time_limit)
+        self.prox = Prox(subsolver or options.subsolver, self.clock)
         self.history: list[Iteration] = []
         self.doubts: set[str] = set()  # what kept a global search from being a proof
         self.watch: Callable[[Iteration], None] = lambda record: None
-        self.say: Callable[[str], None] = lambda text: None
 
     @property
     def expired(self) -> bool:
         """Whether the time limit has passed."""
-        return time.monotonic() >= self.deadline
+        return self.clock.expired
 
     def inner(self, tol: float | None = None) -> Run:
         """A run on the same clock for a problem met on the way, which leaves no record here."""
-        return Run(Options(tol=tol or self.options.residual_tol), self.deadline, "inner")
+        return Run(Options(tol=tol or self.options.residual_tol), self.clock, "inner")
 
 
 def iterate(point: Point, run: Run) -> tuple[Point, Stop]:

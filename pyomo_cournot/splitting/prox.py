@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Vector
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.errors import CournotError
 from pyomo_cournot.game.bounds import linear_rows
 from pyomo_cournot.game.game import Game
@@ -34,8 +34,8 @@ class Prox:
     `subsolver` is the user's option, or "inner" for the small problems that are solved on the way.
     """
 
-    def __init__(self, subsolver: str, deadline: float) -> None:
-        self.wanted, self.deadline = subsolver, deadline
+    def __init__(self, subsolver: str, clock: Clock) -> None:
+        self.wanted, self.clock = subsolver, clock
         self.name = "highs"  # of whoever solved the QPs; HiGHS if it had any part
         self._asked = self._exact = False
         self._highs: Callable[[QP, float], Answer | None] = solve_arrays
@@ -102,15 +102,15 @@ class Prox:
         tolerance = _USABLE * scaled.magnitude
         error = np.inf
         if self.wanted != "highs" and point.game.width > ACTIVE_SET_LIMIT and applies(scaled):
-            guess: Answer | None = solve_interior(scaled, self._last, self.deadline)
-            answer, error = refine(scaled, guess, self.deadline, most_solves=10)
+            guess: Answer | None = solve_interior(scaled, self._last, self.clock)
+            answer, error = refine(scaled, guess, self.clock, most_solves=10)
             self.name = self.name if self._asked else "interior"
         if not error <= tolerance:
             numbers = np.concatenate([scaled.gradient, scaled.hessian.value, scaled.matrix.value])
             guess, self.name, self._asked = None, "highs", True
             if np.abs(numbers).max() < _LARGEST:
-                guess = self._highs(scaled, self.deadline - time.monotonic())
-            answer, error = refine(scaled, guess, self.deadline)
+                guess = self._highs(scaled, self.clock.left)
+            answer, error = refine(scaled, guess, self.clock)
         if not error <= tolerance:
             return None
         self._last = answer.y

@@ -7,12 +7,11 @@ interior-point solver on a network market.
 
 from __future__ import annotations
 
-import time
-
 import numpy as np
 from scipy.sparse import csr_matrix, diags
 
 from pyomo_cournot.algebra.arrays import Entries, Vector, scatter
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.subsolvers.factor import sparse
 from pyomo_cournot.subsolvers.qp import QP, Answer
 
@@ -27,7 +26,7 @@ def applies(qp: QP) -> bool:
     return not qp.hessian.value[qp.hessian.row != qp.hessian.col].any()
 
 
-def solve_interior(qp: QP, y: Vector | None, deadline: float) -> Answer:
+def solve_interior(qp: QP, y: Vector | None, clock: Clock) -> Answer:
     """A candidate, from these multipliers if there are any. The caller checks it."""
     size, rows = len(qp.gradient), len(qp.row_low)
     ranged = np.flatnonzero(qp.row_low < qp.row_high)
@@ -57,7 +56,7 @@ def solve_interior(qp: QP, y: Vector | None, deadline: float) -> Answer:
             np.abs(part).max(initial=0.0) for part in (force, excess, gap, np.minimum(s, z))
         )
         mean = float(s @ z) / max(len(s), 1)
-        if not error > _ACCURACY or mean < 1e-22 or time.monotonic() > deadline:
+        if not error > _ACCURACY or mean < 1e-22 or clock.expired:
             break
         rate = moves / (h + scatter(at, z / s, width) + _REGULARISATION)
         weighted.data = a.data * rate[a.indices]

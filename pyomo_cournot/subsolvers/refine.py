@@ -7,12 +7,12 @@ in when HiGHS fails.
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Vector, renumber
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.subsolvers.factor import factorise
 from pyomo_cournot.subsolvers.qp import PRECISION, QP, Answer
 
@@ -20,7 +20,7 @@ _STIFFEST = 1e7
 
 
 def refine(
-    qp: QP, start: Answer | None, deadline: float, most_solves: int = 300
+    qp: QP, start: Answer | None, clock: Clock, most_solves: int = 300
 ) -> tuple[Answer, float]:
     """The best answer reached from `start`, and its error."""
     size, rows = len(qp.gradient), len(qp.row_low)
@@ -42,14 +42,14 @@ def refine(
     stiffness = float(np.clip(1e2 / least, 1e2, _STIFFEST)) if start else 1e2
     factored: tuple[float, bytes] | None = None
     idle = 0
-    while most_solves > 0 and idle < 4 and time.monotonic() < deadline:
+    while most_solves > 0 and idle < 4 and not clock.expired:
         for _ in range(50):
             w = both.dot(d, size + rows) + y / stiffness
             force = stiffness * (w - np.clip(w, low, high))
             smooth = qp.gradient + qp.hessian.dot(d, size)
             gradient = smooth + both.transposed().dot(force, size)
             active = (w <= low) | (w >= high)
-            if np.abs(gradient).max() <= goal or most_solves <= 0 or time.monotonic() > deadline:
+            if np.abs(gradient).max() <= goal or most_solves <= 0 or clock.expired:
                 break
             if factored != (stiffness, active.tobytes()):
                 factored = stiffness, active.tobytes()

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 import threading
-import time
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Mask, Vector, marked
+from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.algebra.intervals import Interval
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
+from pyomo_cournot.subsolvers.scip_ranges import Ranges
 
 if TYPE_CHECKING:
     from pyomo_cournot.subsolvers.scip_model import Translation
@@ -19,8 +20,6 @@ if TYPE_CHECKING:
 MOST_NODES = 200_000  # in one search
 MOST_TERMS = 5000  # nonlinear ones in a part; SCIP would not finish its first node on more
 _NODES_IN_DOUBT = 2000  # in a search that can only look for a point
-_MOST_INTEGERS = 1e5  # values of one variable; one with more is relaxed to a continuous one
-_NARROWEST = 1e-4  # of its magnitude, the least size of a range: its rounding stays below epsilon
 _MOST_MEGABYTES = 2000
 _SETTINGS = {
     "numerics/feastol": 1e-7,  # below this the LP solver prints warnings that cannot be hidden
@@ -32,32 +31,6 @@ _SETTINGS = {
     "separating/aggregation/freq": -1,
     "heuristics/mpec/freq": -1,
 }
-
-
-class Ranges(NamedTuple):
-    """By coordinate, its bounds and how SCIP's variable for it is scaled."""
-
-    low: Vector
-    high: Vector
-    size: Vector  # how far it gets from its origin
-    origin: Vector
-    integer: Mask
-    guessed: bool  # the sizes are typical ones, not bounds, so SCIP can only look for points
-
-    @staticmethod
-    def of(program: Game, box: Interval, guessed: bool = False) -> Ranges:
-        """Scaled by the box and, where that has no end or `guessed` is set, by the typical size."""
-        low, high = box
-        integer = marked(np.flatnonzero(program.integer), program.width)
-        anchor, width = np.clip(0.0, low, high), high - low
-        if not guessed:
-            integer &= np.isinf(width) | (width <= _MOST_INTEGERS)
-        origin = np.where(width < np.abs(anchor) / 10, anchor, 0.0)
-        size = np.maximum(high - origin, origin - low)
-        typical = np.maximum(program.scale.size, np.abs(anchor - origin))
-        size = np.where(np.isinf(width) | guessed, np.minimum(size, typical), size)
-        size = np.maximum(size, _NARROWEST * np.abs(origin))
-        return Ranges(low, high, size, origin, integer, guessed)
 
 
 class Search(NamedTuple):
@@ -88,9 +61,9 @@ def _translate(program: Game, ranges: Ranges) -> Translation:
     return translation
 
 
-def _optimise(translation: Translation, deadline: float, nodes: int) -> str:
+def _optimise(translation: Translation, clock: Clock, nodes: int) -> str:
     model = translation.model
-    left = min(deadline - time.monotonic(), 1e9)
+    left = min(clock.left, 1e9)
     if left <= 0:
         return "timelimit"
     model.setParams({"limits/time": model.getSolvingTime() + left, "limits/totalnodes": nodes})
@@ -107,7 +80,7 @@ def minimise(
     program: Game,
     now: float,
     tolerance: float,
-    deadline: float,
+    clock: Clock,
     hasty: bool,
     careful: bool = False,
     ranges: Ranges | None = None,
@@ -130,7 +103,7 @@ def minimise(
     if careful:
         model.setParams({"presolving/maxrounds": 0, "numerics/feastol": 1e-6})
     nodes = 50 if hasty else most
-    while (status := _optimise(translation, deadline, nodes)) == "totalnodelimit" and nodes < most:
+    while (status := _optimise(translation, clock, nodes)) == "totalnodelimit" and nodes < most:
         gain = now - model.getPrimalbound() * money
         if gain > 1e2 * tolerance and (
             nodes > 1000 or gain > 0.5 * (now - model.getDualbound() * money)
@@ -147,18 +120,18 @@ def minimise(
     return Search(bound, x, "summands of very different sizes" if loose else None)
 
 
-def feasible_point(game: Game, near: Vector, deadline: float) -> Vector | None:
+def feasible_point(game: Game, near: Vector, clock: Clock) -> Vector | None:
     """A feasible point around `near`, if SCIP finds one."""
     translation = _translate(game, Ranges.of(game, implied_box(game), guessed=True))
     translation.approach(near)
     translation.model.setParams({"limits/gap": 0.5, "limits/stallnodes": 100})
-    status = _optimise(translation, deadline, MOST_NODES)
+    status = _optimise(translation, clock, MOST_NODES)
     if status == "failed" or translation.model.getStageName() == "PROBLEM":
         return None
     return translation.point()
 
 
-def rules_out(game: Game, box: Interval, deadline: float) -> bool:
+def rules_out(game: Game, box: Interval, clock: Clock) -> bool:
     """Whether SCIP proves, beyond any doubt of ours, that no point of the box is feasible."""
     used = game.in_variables(game.rows.incidence()).col
     if too_large(game) or np.isinf(box[1] - box[0])[used].any():
@@ -167,4 +140,4 @@ def rules_out(game: Game, box: Interval, deadline: float) -> bool:
     translation.model.setParam("limits/solutions", 1)
     if translation.rows.doubt:
         return False
-    return _optimise(translation, deadline, MOST_NODES) == "infeasible"
+    return _optimise(translation, clock, MOST_NODES) == "infeasible"

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyscipopt as scip
@@ -12,11 +12,9 @@ from pyomo_cournot.algebra.arrays import Vector, marked
 from pyomo_cournot.algebra.function import Function, Terms
 from pyomo_cournot.game.bounds import linear_rows
 from pyomo_cournot.game.game import Game
+from pyomo_cournot.subsolvers.scip_ranges import Ranges
 from pyomo_cournot.subsolvers.scip_rows import UNITS, Rows, Value, is_linear
 from pyomo_cournot.subsolvers.scip_terms import TermWriter
-
-if TYPE_CHECKING:
-    from pyomo_cournot.subsolvers.scip import Ranges
 
 _DUAL_TOLERANCE = 1e-7  # SCIP's: it takes a smaller reduced cost for zero
 _HUGE = 1e18  # SCIP refuses a coefficient near its infinity, 1e20

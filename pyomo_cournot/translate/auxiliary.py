@@ -23,14 +23,16 @@ from pyomo_cournot.algebra.arrays import (
     scatter_min,
 )
 from pyomo_cournot.errors import CournotError
-from pyomo_cournot.translate.survey import Survey
+from pyomo_cournot.translate.structure import GameStructure
 
 NOBODY, EVERYBODY = -1, -2
 
 
-def settle(survey: Survey, owner: Indices, free: Mask, equality: Mask, linear: Entries) -> None:
+def settle(
+    structure: GameStructure, owner: Indices, free: Mask, equality: Mask, linear: Entries
+) -> None:
     """Fill in the `owner` of every free variable that has none, or refuse the game."""
-    ties = _Ties(survey, owner, free, equality, linear)
+    ties = _Ties(structure, owner, free, equality, linear)
     rules = (
         ties.by_definitions,
         lambda: ties.by_groups(without=ties.pools()),
@@ -68,15 +70,15 @@ class _Ties:
     """The constraints and SOS conditions that have an auxiliary variable, entry by entry."""
 
     def __init__(
-        self, survey: Survey, owner: Indices, free: Mask, equality: Mask, linear: Entries
+        self, structure: GameStructure, owner: Indices, free: Mask, equality: Mask, linear: Entries
     ) -> None:
-        self.survey, self.owner, self.free = survey, owner, free
-        self.conditions = survey.constraints + survey.sos
+        self.structure, self.owner, self.free = structure, owner, free
+        self.conditions = structure.constraints + structure.sos
         self.count = count = len(self.conditions)
-        self.equality = np.concatenate([equality, np.zeros(len(survey.sos), bool)])
-        row, variable = survey.rows.uses()
-        sos_row = np.repeat(np.arange(len(equality), count), list(map(len, survey.members)))
-        sos_variable = np.array([v for members in survey.members for v in members], np.intp)
+        self.equality = np.concatenate([equality, np.zeros(len(structure.sos), bool)])
+        row, variable = structure.rows.uses()
+        sos_row = np.repeat(np.arange(len(equality), count), list(map(len, structure.members)))
+        sos_variable = np.array([v for members in structure.members for v in members], np.intp)
         row, variable = np.concatenate([row, sos_row]), np.concatenate([variable, sos_variable])
         uses = Entries.join([Entries(row, variable, np.zeros(len(row))), linear]).summed()
         uses = uses.where(marked(uses.row[self.unowned()[uses.col]], count)[uses.row])
@@ -96,7 +98,7 @@ class _Ties:
         """The rows on members of one Var, or of like Vars on several blocks."""
         row, variable, _ = self.moving
         used, which = np.unique(variable, return_inverse=True)
-        listed = [self.survey.roster.variables[v] for v in used.tolist()]
+        listed = [self.structure.roster.variables[v] for v in used.tolist()]
         names = [getattr(v.parent_component(), "_name", "") for v in listed]
         name = np.unique(names, return_inverse=True)[1]
         indicator = np.array([isinstance(v, AutoLinkedBinaryVar) for v in listed], bool)
@@ -198,17 +200,17 @@ class _Ties:
         if firms.several[groups].any():
             k = int(np.argmax(firms.several[groups]))
             return self._unclear(left.col[k], firms.least[groups[k]], firms.most[groups[k]])
-        name = self.survey.roster.variables[left.col[0]].name
+        name = self.structure.roster.variables[left.col[0]].name
         return CournotError(
             f"the variable {name} in the constraint {self.conditions[left.row[0]].name} belongs to "
             f"no firm. Use it in its owner's cost (0 * {name} will do), fix it, or deactivate the "
-            f"constraint. For total sales use {self.survey.block.total.name}; for other totals, an "
-            "Expression."
+            f"constraint. For total sales use {self.structure.block.total.name}; for other totals, "
+            "an Expression."
         )
 
     def _unclear(self, variable: int, first: float, second: float) -> CournotError:
-        a, b = (self.survey.firms[int(firm)] for firm in sorted((first, second)))
-        name = self.survey.roster.variables[variable].name
+        a, b = (self.structure.firms[int(firm)] for firm in sorted((first, second)))
+        name = self.structure.roster.variables[variable].name
         return CournotError(
             f"the variable {name} is claimed by two firms: constraints tie it to both {a!r} and "
             f"{b!r}. Use it in its owner's cost (0 * {name} will do), or fix it if it is data."

@@ -15,9 +15,9 @@ from pyomo_cournot.game.bounds import box, implied_box
 from pyomo_cournot.game.domain import Hole, holes
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.subsolvers.linear import LinearSet
-from pyomo_cournot.translate.culprit import culprit
-from pyomo_cournot.translate.outline import Outline
-from pyomo_cournot.translate.survey import Subject, Survey
+from pyomo_cournot.translate.parse import ParsedRows
+from pyomo_cournot.translate.structure import GameStructure, Subject
+from pyomo_cournot.translate.undefined import undefined_part
 from pyomo_cournot.translate.variables import (
     INFINITY,
     distinct,
@@ -89,13 +89,13 @@ def _outside(variables: list[Any], at: Vector, low: Vector, high: Vector) -> Ite
             yield k
 
 
-def dropped_limits(survey: Survey, game: Game, variables: list[Any]) -> None:
+def dropped_limits(structure: GameStructure, game: Game, variables: list[Any]) -> None:
     """A limit of 1e20 or more counts as none, which is right only if it is far out of reach."""
     reach = _FAR * game.scale.size
     for j in np.flatnonzero(reach[: len(variables)] >= INFINITY).tolist():
         if _is_huge(numbers([variables[j]._lb, variables[j]._ub], np.inf)).any():
             raise _too_large(f"the variable {variables[j].name}")
-    lower, upper = (numbers([sides[k] for sides in survey.sides], np.inf) for k in (0, 2))
+    lower, upper = (numbers([sides[k] for sides in structure.sides], np.inf) for k in (0, 2))
     rows = np.flatnonzero(_is_huge(lower) | _is_huge(upper))
     if not len(rows):
         return
@@ -109,7 +109,7 @@ def dropped_limits(survey: Survey, game: Game, variables: list[Any]) -> None:
         most += scatter(terms.row, np.abs(terms.weight) * np.maximum(-least, greatest), count)
     for row in rows.tolist():
         if not most[row] < INFINITY:
-            raise _too_large(survey.row_subject(row))
+            raise _too_large(structure.row_subject(row))
 
 
 def _is_huge(limit: Vector) -> Mask:
@@ -123,26 +123,26 @@ def _too_large(subject: str) -> CournotError:
     )
 
 
-def right_hand_sides(survey: Survey, low: Vector, high: Vector) -> None:
+def right_hand_sides(structure: GameStructure, low: Vector, high: Vector) -> None:
     """A constraint's bounds must be numbers."""
-    for row, (lower, _, upper) in enumerate(survey.sides):
+    for row, (lower, _, upper) in enumerate(structure.sides):
         for side in (lower, upper):
             if hasattr(side, "is_fixed") and side.is_potentially_variable() and not side.is_fixed():
                 raise CournotError(
-                    f"{survey.row_subject(row)} has a variable in one of its two bounds. "
+                    f"{structure.row_subject(row)} has a variable in one of its two bounds. "
                     "Write it as two constraints."
                 )
     sound = (low < np.inf) & (high > -np.inf)
     if not sound.all():
         row = int(np.argmin(sound))
-        side = survey.sides[row][2 if low[row] < np.inf else 0]
+        side = structure.sides[row][2 if low[row] < np.inf else 0]
         raise CournotError(
-            f"{survey.row_subject(row)} has the bound {shorten(side)}, whose value is missing, "
+            f"{structure.row_subject(row)} has the bound {shorten(side)}, whose value is missing, "
             "NaN or infinite. Correct the data."
         )
 
 
-def finite(function: Function, outline: Outline, subject: Subject) -> None:
+def finite(function: Function, parsed: ParsedRows, subject: Subject) -> None:
     """Every number in an expression must be finite."""
     rows = [np.flatnonzero(~np.isfinite(function.constant))]
     rows.append(function.linear.row[~np.isfinite(function.linear.value)])
@@ -150,8 +150,8 @@ def finite(function: Function, outline: Outline, subject: Subject) -> None:
         rows.append(terms.row[~(np.isfinite(terms.weight) & np.isfinite(terms.params).all(0))])
     broken = np.concatenate(rows)
     if len(broken):
-        root = outline.roots[broken.min()]
-        part = culprit(root)
+        root = parsed.roots[broken.min()]
+        part = undefined_part(root)
         raise CournotError(
             f"{subject(broken.min())} contains {shorten(root if part is None else part)}, which "
             "has no finite value: data are missing, NaN or infinite, or outside a function's "
@@ -159,34 +159,35 @@ def finite(function: Function, outline: Outline, subject: Subject) -> None:
         )
 
 
-def linear_sales(survey: Survey, sales: Function) -> None:
+def linear_sales(structure: GameStructure, sales: Function) -> None:
     """Sales must be linear."""
     if sales.terms:
         row = min(terms.row.min() for terms in sales.terms)
         raise CournotError(
-            f"{survey.sales_subject(row)}, {shorten(survey.sales.roots[row])}, is not linear. "
-            "Give the sales a variable of their own, and tie it to the others with a Constraint."
+            f"{structure.sales_subject(row)}, {shorten(structure.sales.roots[row])}, is not "
+            "linear. Give the sales a variable of their own, and tie it to the others with a "
+            "Constraint."
         )
 
 
-def conduct(survey: Survey, expected: Vector) -> None:
+def conduct(structure: GameStructure, expected: Vector) -> None:
     """A firm cannot expect total sales to fall when its own rise."""
     if (expected < 0).any():
         firm = int(np.argmax(expected < 0))
         raise CournotError(
-            f"{survey.conduct_subject(firm)} is {expected[firm]:g}, but cannot be negative. "
+            f"{structure.conduct_subject(firm)} is {expected[firm]:g}, but cannot be negative. "
             "Use 1 for Cournot, 0 for a price taker, or a number between."
         )
 
 
-def prices(survey: Survey, game: Game) -> None:
+def prices(structure: GameStructure, game: Game) -> None:
     """A price must be smooth, and must not rise with its own market's sales."""
     for terms in game.price.terms:
         if terms.shape.switches:
             raise CournotError(
-                f"{survey.price_subject(terms.row[0])} has a kink or a jump (abs, max, min or "
+                f"{structure.price_subject(terms.row[0])} has a kink or a jump (abs, max, min or "
                 "Expr_if). Write a smooth price; to keep it positive, bound "
-                f"{survey.block.total.name} with a Constraint."
+                f"{structure.block.total.name} with a Constraint."
             )
     typical, markets = game.scale.size[game.totals], len(game.price)
     trials = [typical]
@@ -207,14 +208,14 @@ def prices(survey: Survey, game: Game) -> None:
             t = int(np.argmax(rising))
             where = f" at a total of {totals[t]:.6g}" if game.price.terms else ""
             raise CournotError(
-                f"{survey.price_subject(t)}, {shorten(survey.price.roots[t])}, rises with sales"
-                f"{where}. Check its signs, or bound the sales to where it falls."
+                f"{structure.price_subject(t)}, {shorten(structure.price.roots[t])}, rises with "
+                f"sales{where}. Check its signs, or bound the sales to where it falls."
             )
     if not defined.all():
         t = int(np.argmin(defined))
         raise CournotError(
-            f"{survey.price_subject(t)}, {shorten(survey.price.roots[t])}, is undefined at all the "
-            "sales that the bounds allow. Correct the price or the bounds."
+            f"{structure.price_subject(t)}, {shorten(structure.price.roots[t])}, is undefined at "
+            "all the sales that the bounds allow. Correct the price or the bounds."
         )
 
 
@@ -232,18 +233,18 @@ def _surely_rises(price: Function, totals: Vector) -> Mask:
     return scatter(row, least - _SLOPE_NOISE * np.abs(least), len(price)) > 0
 
 
-def domains(survey: Survey, game: Game, variables: list[Any]) -> None:
+def domains(structure: GameStructure, game: Game, variables: list[Any]) -> None:
     """Costs and constraints must be defined wherever the bounds and linear constraints hold."""
     functions = [
-        (game.cost, survey.cost, survey.cost_subject),
-        (game.rows, survey.rows, survey.row_subject),
+        (game.cost, structure.cost, structure.cost_subject),
+        (game.rows, structure.rows, structure.row_subject),
     ]
     if game.crossed or not any(t.shape.partial for f, _, _ in functions for t in f.terms):
         return
     low, high = implied_box(game)
     integer = np.concatenate([game.integer, np.zeros(len(game.links), bool)])
     region = LinearSet(game)
-    for function, outline, subject in functions:
+    for function, parsed, subject in functions:
         for terms in function.terms:
             while terms.shape.partial and (
                 found := holes(terms, low, high, game.scale.size, integer)
@@ -252,7 +253,7 @@ def domains(survey: Survey, game: Game, variables: list[Any]) -> None:
                     x = region.point_with(hole.coordinates, hole.at)
                     if x is not None:
                         raise _undefined(
-                            outline.roots[hole.row], subject(hole.row), hole, x, game, variables
+                            parsed.roots[hole.row], subject(hole.row), hole, x, game, variables
                         )
                 # The constraints exclude these points: look again within their true range.
                 suspects = np.unique(np.concatenate([hole.coordinates for hole in found]))
@@ -267,7 +268,7 @@ def _undefined(
     root: Any, subject: str, hole: Hole, x: Vector, game: Game, variables: list[Any]
 ) -> CournotError:
     position = {id(v): j for j, v in enumerate(variables)}
-    part = culprit(root, {key: float(x[j]) for key, j in position.items()})
+    part = undefined_part(root, {key: float(x[j]) for key, j in position.items()})
     part = root if part is None else part
     inside = [position[id(v)] for v in identify_variables(part) if id(v) in position]
     inside = [j for j in inside if j in hole.coordinates] or inside

@@ -13,7 +13,7 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.errors import CournotError
-from pyomo_cournot.game.labels import Labelled
+from pyomo_cournot.results.labels import Labelled
 
 
 def write(

@@ -16,18 +16,20 @@ from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.errors import CournotError
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.translate.survey import Survey
+from pyomo_cournot.translate.structure import GameStructure
 
 
-def runs(survey: Survey) -> list[int]:
+def runs(structure: GameStructure) -> list[int]:
     """The number of selectors of each SOS condition."""
-    return [max(len(m) - s.level + 1, 1) for s, m in zip(survey.sos, survey.members, strict=True)]
+    return [
+        max(len(m) - s.level + 1, 1) for s, m in zip(structure.sos, structure.members, strict=True)
+    ]
 
 
-def selector_owners(survey: Survey, owner: Indices, column: Indices) -> Indices:
+def selector_owners(structure: GameStructure, owner: Indices, column: Indices) -> Indices:
     """The firm of each selector."""
     firms = []
-    for sos, members in zip(survey.sos, survey.members, strict=True):
+    for sos, members in zip(structure.sos, structure.members, strict=True):
         among = {int(owner[v]) for v in members if column[v] >= 0} or {0}
         if len(among) > 1 or min(among) < 0:
             raise CournotError(
@@ -35,12 +37,12 @@ def selector_owners(survey: Survey, owner: Indices, column: Indices) -> Indices:
                 "Write it with a binary variable for each firm and a shared Constraint."
             )
         firms.append(among.pop())
-    return np.repeat(np.array(firms, np.intp), runs(survey))
+    return np.repeat(np.array(firms, np.intp), runs(structure))
 
 
-def with_sos(game: Game, survey: Survey, column: Indices, fixed: Vector) -> Game:
+def with_sos(game: Game, structure: GameStructure, column: Indices, fixed: Vector) -> Game:
     """The game with the constraints that tie its selectors to their members."""
-    listed = list(_rows(game, survey, column, fixed))
+    listed = list(_rows(game, structure, column, fixed))
     triplets = [(r, c, v) for r, (entries, _, _) in enumerate(listed) for c, v in entries if v]
     row, col, value = (np.array(part) for part in zip(*triplets, strict=True))
     owner = np.zeros(len(listed), np.intp)
@@ -55,11 +57,11 @@ def with_sos(game: Game, survey: Survey, column: Indices, fixed: Vector) -> Game
 
 
 def _rows(
-    game: Game, survey: Survey, column: Indices, fixed: Vector
+    game: Game, structure: GameStructure, column: Indices, fixed: Vector
 ) -> Iterator[tuple[list[tuple[int, float]], float, float]]:
     low, high = implied_box(game)
     first = game.size - game.selectors
-    for sos, members, count in zip(survey.sos, survey.members, runs(survey), strict=True):
+    for sos, members, count in zip(structure.sos, structure.members, runs(structure), strict=True):
         yield [(first + r, 1.0) for r in range(count)], 1.0, 1.0
         for k, v in enumerate(members):
             covering = range(first + max(k - sos.level + 1, 0), first + min(k + 1, count))
@@ -70,7 +72,7 @@ def _rows(
                 continue
             if not np.isfinite(high[j] - low[j]):
                 raise CournotError(
-                    f"{survey.roster.variables[v].name} in the SOS condition {sos.name} is "
+                    f"{structure.roster.variables[v].name} in the SOS condition {sos.name} is "
                     "unbounded. Give it finite bounds."
                 )
             if high[j] > 0:
@@ -80,10 +82,10 @@ def _rows(
         first += count
 
 
-def selectors_at(survey: Survey, values: Vector) -> Vector:
+def selectors_at(structure: GameStructure, values: Vector) -> Vector:
     """The selectors of the runs that hold most of these values, which are by roster position."""
     chosen = [np.zeros(0)]
-    for sos, members, count in zip(survey.sos, survey.members, runs(survey), strict=True):
+    for sos, members, count in zip(structure.sos, structure.members, runs(structure), strict=True):
         weight = np.abs(np.nan_to_num(values[members]))
         mass = [weight[r : r + sos.level].sum() for r in range(count)]
         chosen.append(np.arange(count) == np.argmax(mass))

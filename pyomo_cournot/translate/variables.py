@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Indices, Mask, Vector
 from pyomo_cournot.errors import CournotError
-from pyomo_cournot.translate.fold import number
+from pyomo_cournot.translate.compile_rows import number
 
 INFINITY = 1e20  # as in HiGHS and SCIP, a bound this large is no bound
 

@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 import pytest
 from pyomo.core.expr.calculus.derivatives import differentiate
 
-from pyomo_cournot.translate.reading import read
+from pyomo_cournot.translate.compile_game import compile_game
 from testbed.families import family
 from tests.support import expressions
 from tests.support.small_games import market
@@ -57,7 +57,7 @@ def test_value_and_derivatives_match_finite_differences(seed):
 
 
 def test_costs_that_differ_only_in_numbers_share_one_shape():
-    (terms,) = read(family("power", 500).build()).game.cost.terms
+    (terms,) = compile_game(family("power", 500).build()).game.cost.terms
     assert len(terms.row) == 500
 
 

@@ -6,7 +6,7 @@ import pytest
 
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.proof.infeasible import Infeasibility
-from pyomo_cournot.translate.reading import read
+from pyomo_cournot.translate.compile_game import compile_game
 from tests.support.small_games import duopoly
 from tests.support.solving import run
 
@@ -27,7 +27,7 @@ def game_with(constraints, bounds=(None, None), within=pyo.Reals):
 def proofs(m):
     """Whether our own arithmetic proves the game infeasible, and whether SCIP does."""
     with np.errstate(all="ignore"):
-        game = epigraph(read(m).game).game
+        game = epigraph(compile_game(m).game).game
         found = Infeasibility(game, np.zeros(game.size), np.inf)
         return found.is_plain(), found.is_proved_by_scip(np.inf)
 

@@ -1,17 +1,17 @@
 """Parts that only SCIP can prove, in units and with bounds that would fool its tolerances."""
 
 import itertools
-import time
 
 import numpy as np
 import pyomo.environ as pyo
 import pytest
 
 from pyomo_cournot import CournotBlock
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.proof.best_response import best_responses
 from pyomo_cournot.proof.dominance import dominant_box
 from pyomo_cournot.proof.scip_bound import gain_bound, resolution
-from pyomo_cournot.translate.reading import read
+from pyomo_cournot.translate.compile_game import compile_game
 from testbed import lot_sizing
 from tests.support.small_games import duopoly
 from tests.support.solving import solve
@@ -53,7 +53,7 @@ def with_fees(m, k):
 
 def idle_part(m):
     """The firm's problem, which must be one part, and the point at which it does nothing."""
-    game = read(m).game
+    game = compile_game(m).game
     x = np.zeros(game.size)
     program = best_responses(game, x).program
     assert program.firms == 1
@@ -63,7 +63,7 @@ def idle_part(m):
 def scip_bound(m, allowance):
     """SCIP's bound on the gain from idleness, with no help from any other search."""
     with np.errstate(all="ignore"):
-        return gain_bound(*idle_part(m), allowance, lambda _: 0.0, time.monotonic() + 20, False)
+        return gain_bound(*idle_part(m), allowance, lambda _: 0.0, Clock(20), False)
 
 
 def with_budget(budget):

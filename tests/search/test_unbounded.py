@@ -8,7 +8,7 @@ import pytest
 
 from pyomo_cournot import CournotBlock, CournotError, equilibria, merger
 from pyomo_cournot.proof.unbounded import Ray, has_no_limit
-from pyomo_cournot.translate.reading import read
+from pyomo_cournot.translate.compile_game import compile_game
 from tests.support.small_games import market
 from tests.support.solving import levels, run, solve
 
@@ -31,7 +31,7 @@ def duopoly_with(extra, price=lambda Q: 20 - Q, conduct=1):
 
 def proved(m, direction, inwards=False):
     """Whether firm 1's ray, from the point at which every variable is 1, proves the claim."""
-    reading = read(m)
+    reading = compile_game(m)
     along = np.array([direction.get(v.name, 0.0) for v in reading.variables])
     with np.errstate(all="ignore"):
         return has_no_limit(reading.game, np.ones(len(along)), Ray(0, along, inwards))

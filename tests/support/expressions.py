@@ -5,7 +5,7 @@ import pyomo.environ as pyo
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_cournot import CournotBlock
-from pyomo_cournot.translate.reading import read
+from pyomo_cournot.translate.compile_game import compile_game
 
 # Pyomo's own `differentiate` knows these.
 ELEMENTARY = [
@@ -82,7 +82,7 @@ def monopoly(seed, size, functions, depth=3):
 
 def compiled(m):
     """The model's game, and its point."""
-    reading = read(m)
+    reading = compile_game(m)
     return reading.game, reading.point()
 
 

@@ -12,7 +12,7 @@ from pyomo.core.expr.relational_expr import NotEqualExpression
 from pyomo_cournot import CournotBlock, CournotError, piecewise_linear
 from pyomo_cournot.algebra import literal
 from pyomo_cournot.algebra.breakpoints import roots
-from pyomo_cournot.translate.reading import read
+from pyomo_cournot.translate.compile_game import compile_game
 from tests.support.small_games import duopoly, market
 from tests.support.solving import solve
 
@@ -120,7 +120,7 @@ def test_conditions_at_and_next_to_their_thresholds(fixed):
     m = monopolies([cost] * 120, size=3)
     for k in fixed:
         m.x[:, k].fix()
-    reading = read(m)
+    reading = compile_game(m)
     game, on = reading.game, reading.point()
     for step in (0, 1, -1, 3):
         x = on + step * np.spacing(on) * rng.integers(2, size=len(on))
@@ -156,7 +156,7 @@ SIDES = [
 def test_intervals_enclose_what_python_computes(side):
     m = monopolies([lambda x, y: fee(SIDES[side](x, y) >= 0)], size=2, bounds=(1, 1))
     m.x[0, 1].bounds = (2, 2)
-    game = read(m).game
+    game = compile_game(m).game
     (terms,) = game.cost.terms
     condition = terms.shape.switches[-1].condition
     marks = [-1e200, -3, -1, -1e-200, 0, 5e-324, 1e-160, 0.5, 1, 1 + 2e-16, 2, 700, 1e200]
@@ -189,7 +189,7 @@ def test_intervals_enclose_what_python_computes(side):
     ],
 )
 def test_a_root_is_the_float_at_which_pyomos_test_changes(condition, count, top):
-    (terms,) = read(monopolies([lambda q: fee(condition(q))])).game.cost.terms
+    (terms,) = compile_game(monopolies([lambda q: fee(condition(q))])).game.cost.terms
     _, at, listed = roots(terms, terms.shape.switches[0], np.zeros(1), np.full(1, top))
     assert (len(at), listed.all()) == (count, True)
     for q in at.tolist():
@@ -209,13 +209,13 @@ def test_a_firm_that_avoids_a_fee_sells_exactly_nothing(sells):
 
 
 def test_a_flat_sum_in_a_condition_is_the_link_of_the_sales():
-    game = read(monopolies([lambda *x: fee(sum(reversed(x)) > 3)], size=300)).game
+    game = compile_game(monopolies([lambda *x: fee(sum(reversed(x)) > 3)], size=300)).game
     assert game.cost.terms[0].index.tolist() == [game.pairs.index.tolist()]
 
 
 def test_a_long_nested_sum_in_a_condition_is_read():
     m = monopolies([lambda *x: fee(sum(0.5 * (2 - v) for v in x) > 149)], size=300)
-    game = read(m).game
+    game = compile_game(m).game
     assert [game.cost.value(game.expand(np.full(300, x)))[0] for x in (1, 1.01)] == [1, 0]
 
 
@@ -268,14 +268,14 @@ def test_a_term_with_zero_coefficients_keeps_its_value(capacity):
     m.i = pyo.Var([1, 2], bounds=(0, 5))
     m.game.cost[1] = m.game.cost[1].expr + m.i[1] + m.i[2]
     m.cap = pyo.Constraint(expr=m.q[1] <= capacity(m.i[1], m.i[2]))
-    assert not read(m).game.rows.terms
+    assert not compile_game(m).game.rows.terms
     assert solve(m).sales == pytest.approx({1: 10, 2: 0})
 
 
 def test_zero_coefficients_of_only_some_firms():
     pairs = [(0, 0), (1, 0), (2, 3), (0, 0)]
     m = monopolies([lambda x, y, a=a, b=b: pyo.sqrt(4 + a * x + b * y) for a, b in pairs], size=2)
-    game = read(m).game
+    game = compile_game(m).game
     assert sorted(row for terms in game.cost.terms for row in terms.row) == [1, 2]
     assert game.cost.value(game.expand(np.ones(8))) == pytest.approx([2, 5**0.5, 3, 2])
 
@@ -285,5 +285,5 @@ def test_the_size_of_what_cancels_in_a_constant():
     m.stock, m.loss = pyo.Var(initialize=1e6), pyo.Param(initialize=2, mutable=True)
     m.stock.fix()
     m.balance = pyo.Constraint(expr=m.q[1] + m.loss * (m.stock - 5e5) - m.stock <= 3)
-    rows = read(m).game.rows
+    rows = compile_game(m).game.rows
     assert (rows.constant[0], rows.folded()[0]) == (0, 4e6)

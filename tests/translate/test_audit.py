@@ -23,12 +23,12 @@ from pyomo_cournot.options import Options
 from pyomo_cournot.search.solve import solve_game
 from pyomo_cournot.search.verdict import Ending, judge
 from pyomo_cournot.splitting.driver import Stop
-from pyomo_cournot.translate import reading as reading_module
+from pyomo_cournot.translate import compile_game as compiler
 from pyomo_cournot.translate.audit.evaluation import Sheet
 from pyomo_cournot.translate.audit.sample import MOST_DEVIATIONS
-from pyomo_cournot.translate.audit.verdict import audit, audit_search
-from pyomo_cournot.translate.reading import read
-from pyomo_cournot.translate.results import equilibrium
+from pyomo_cournot.translate.audit.withdrawal import audit, audit_search
+from pyomo_cournot.translate.compile_game import compile_game
+from pyomo_cournot.translate.label_results import equilibrium
 from tests.support.solving import run, snapshot, solve
 
 withdraws = pytest.mark.withdraws
@@ -51,7 +51,7 @@ def market(*costs, ub=20, within=pyo.Reals, price=lambda Q: 20 - Q, conduct=None
 
 def solved_as(m, other):
     """The audited result for m, had it been translated into the game of another model."""
-    wrong = replace(read(m), game=read(other).game)
+    wrong = replace(compile_game(m), game=compile_game(other).game)
     outcome = solve_game(wrong.game, OPTIONS)
     duals = np.zeros(len(wrong.constraints))
     return equilibrium(wrong, audit_search(wrong, replace(outcome, duals=duals), OPTIONS))
@@ -59,7 +59,7 @@ def solved_as(m, other):
 
 def claiming(m, point, **claims):
     """The audited result, had the proof said this of the point: by default, "global"."""
-    reading, count = read(m), len(m.game.firms)
+    reading, count = compile_game(m), len(m.game.firms)
     at = {id(variable): value for variable, value in point}
     x = np.array([at[id(variable)] for variable in reading.variables], float)
     outcome = judge(reading.game, x, OPTIONS)
@@ -299,7 +299,7 @@ def test_a_false_claim_of_infeasibility():
     eq = solved_as(window(3), window(5))
     assert "at the values in the model" in note(eq)
     assert (eq.kind, eq.sales) == ("none", {0: 3.5})
-    reading = read(window(4 + 1e-12))
+    reading = compile_game(window(4 + 1e-12))
     reading.variables[0].value = 4
     claim = replace(solve_game(reading.game, OPTIONS), ending=Stop.INFEASIBLE)
     assert audit_search(reading, claim, OPTIONS) is claim
@@ -311,13 +311,13 @@ def test_a_false_claim_of_infeasibility():
 @pytest.fixture
 def misread(monkeypatch):
     """Every game is read with costs that are too high by 1."""
-    measure = reading_module.measure
+    measure = compiler.measure
 
     def corrupting(game):
         game.cost.constant[:] += 1
         return measure(game)
 
-    monkeypatch.setattr(reading_module, "measure", corrupting)
+    monkeypatch.setattr(compiler, "measure", corrupting)
 
 
 @withdraws
@@ -367,7 +367,7 @@ def test_a_merged_firm_in_a_large_game_is_the_sum_of_its_members():
 def test_the_model_is_untouched_and_nothing_is_logged(caplog, recwarn):
     m = market(lambda q: pyo.Expr_if(q > 0, q * (2 + 30 / q) + pyo.log(q), 0), 5)
     m.q[0].value = 1.5
-    reading = read(m)
+    reading = compile_game(m)
     outcome = judge(reading.game, np.array([0.0, 7.5]), OPTIONS)
     before = snapshot(m), [v._stale for v in m.component_data_objects(pyo.Var)]
     with caplog.at_level(logging.DEBUG):

@@ -8,8 +8,8 @@ import pytest
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_cournot import CournotError, piecewise_linear
+from pyomo_cournot.translate.compile_game import compile_game
 from pyomo_cournot.translate.loading import write
-from pyomo_cournot.translate.reading import read
 from tests.support.small_games import duopoly, two_markets
 from tests.support.solving import run, solve
 
@@ -146,10 +146,10 @@ def test_a_variable_fixed_outside_its_domain_or_bounds(declared, good, bad):
     m.level = pyo.Var(**declared)
     m.game.cost[1] = 2 * m.q[1] + m.level
     m.level.fix(good, skip_validation=True)
-    assert read(m).game.cost.constant[0] == good
+    assert compile_game(m).game.cost.constant[0] == good
     m.level.fix(bad, skip_validation=True)
     with pytest.raises(CournotError, match=r"level is fixed at .* outside its"):
-        read(m)
+        compile_game(m)
 
 
 def test_a_total_fixed_outside_its_bounds():
@@ -192,7 +192,7 @@ def test_a_huge_bound_within_reach_is_not_dropped():
     ],
 )
 def test_rounding_does_not_make_a_price_rise(price):
-    assert read(duopoly(price=price)).game.price.terms
+    assert compile_game(duopoly(price=price)).game.price.terms
 
 
 def test_a_steep_segment_of_a_table_leaves_the_others_their_digits():

@@ -7,7 +7,7 @@ import pytest
 from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_cournot import CournotError
-from pyomo_cournot.translate.reading import read
+from pyomo_cournot.translate.compile_game import compile_game
 from tests.support.small_games import duopoly
 from tests.support.solving import solve
 
@@ -16,7 +16,7 @@ LENGTHS = [(1, 1), (1, 2), (5, 1), (2, 6)]
 
 
 def owners(m):
-    reading = read(m)
+    reading = compile_game(m)
     firms = [reading.firms[k] for k in reading.game.owner]
     return {v.name: firm for v, firm in zip(reading.variables, firms, strict=False)}
 
@@ -56,7 +56,7 @@ def test_a_chain_that_ends_at_the_rivals_output(length):
         ("inequalities", lambda m, a, b: a + b <= 8),
     ]:
         with pytest.raises(CournotError, match=r"e\[1,.*claimed by two firms"):
-            read(chained((length, 0), LINKS[link], shared))
+            compile_game(chained((length, 0), LINKS[link], shared))
 
 
 @pytest.mark.parametrize("link", LINKS)
@@ -67,7 +67,7 @@ def test_the_slack_of_a_shared_constraint_is_nobodys(link, lengths):
         return a + b + m.slack == 8
 
     with pytest.raises(CournotError, match="0 \\* "):
-        read(chained(lengths, LINKS[link], shared))
+        compile_game(chained(lengths, LINKS[link], shared))
 
 
 def test_scalar_variables_under_a_shared_cap():
@@ -116,7 +116,7 @@ def test_a_gdp_indicator_is_not_handed_to_the_rival(transformation):
 )
 def test_an_indicator_that_either_firm_might_own_is_refused(transformation, licence):
     with pytest.raises(CournotError, match="claimed by two firms"):
-        read(entry(transformation, licence))
+        compile_game(entry(transformation, licence))
 
 
 @pytest.mark.parametrize("representation", ["SOS2", "CC", "DCC", "MC", "INC"])

@@ -13,7 +13,7 @@ from pyomo_cournot.translate.audit import operations
 from pyomo_cournot.translate.audit.evaluation import Scope, Sheet
 from pyomo_cournot.translate.audit.operations import DIFFERENCE, EARNINGS, PRODUCT, ROUNDING, Cell
 from pyomo_cournot.translate.audit.sample import Merged, Sample
-from pyomo_cournot.translate.reading import Reading
+from pyomo_cournot.translate.compile_game import CompiledGame
 from pyomo_cournot.translate.variables import INFINITY
 
 _DUST = 1e-12  # of a point's largest value: what a linear solve may leave in the place of a zero
@@ -98,20 +98,20 @@ class Books:
 
     def __init__(
         self,
-        reading: Reading,
+        compiled: CompiledGame,
         x: Vector,
         sample: Sample,
         slack: float,
         merged: Merged | None = None,
     ) -> None:
-        self._reading, self._merged, self.slack = reading, merged, slack
+        self._reading, self._merged, self.slack = compiled, merged, slack
         self._x, self._sample = x, sample
-        block, self._totals = reading.block, reading.survey.totals
-        overlay = dict(zip(map(id, reading.variables), x.tolist(), strict=False))
+        block, self._totals = compiled.block, compiled.structure.totals
+        overlay = dict(zip(map(id, compiled.variables), x.tolist(), strict=False))
         self.sheet = sheet = Sheet(overlay, slack)
         self._sales = [entry._arg for entry in block.sales._data.values()]
         self._costs = list(block.cost._data.values())
-        self._prices = list(block.price._data.values()) if reading.markets else [block.price]
+        self._prices = list(block.price._data.values()) if compiled.markets else [block.price]
 
         choices = self._choices(sample.firms)
         members = {firm: self._members(firm) for firm in sample.firms}
@@ -126,7 +126,7 @@ class Books:
         self.prices = [sheet.enter(price, held) for price in self._prices]
         self.accounts = [self._account(f, members[f], choices[f]) for f in sample.firms]
         self._actual = self._scope(self.totals)
-        self.conditions = [self.condition(reading.constraints[row]) for row in sample.rows]
+        self.conditions = [self.condition(compiled.constraints[row]) for row in sample.rows]
         self.conditions += self._bounds_on_totals() + self._sos()
         self.by_body: dict[Cell, list[Condition]] = {}
         for condition in self.conditions:

@@ -1,0 +1,186 @@
+"""A game read once more, with some Params as variables that are pinned to their values.
+
+The derivatives by those Params are then ordinary derivatives of shapes, and a bound or a kink that
+moves with one is a constraint on a variable and that Param.
+"""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from pyomo.core.expr.visitor import identify_mutable_parameters
+
+from pyomo_cournot.algebra.arrays import Entries, Indices, Vector, scatter
+from pyomo_cournot.algebra.function import Function
+from pyomo_cournot.analysis.comparative_statics import ParametricGame
+from pyomo_cournot.game.game import Game, Scale
+from pyomo_cournot.game.scale import measure
+from pyomo_cournot.translate.compile_game import CompiledGame
+from pyomo_cournot.translate.compile_rows import compile_rows, number
+from pyomo_cournot.translate.links import Links
+from pyomo_cournot.translate.nodes import PARAM
+from pyomo_cournot.translate.parse import Batch, ParsedRows
+from pyomo_cournot.translate.structure import Subject
+from pyomo_cournot.translate.variables import limits, strategy_bounds, values
+
+_Sides = tuple[Any, Any, Any]  # lower bound, body, upper bound
+
+
+def parametrise(compiled: CompiledGame, x: Vector, params: list[Any]) -> ParametricGame:
+    """The game around x, with `params` as its last variables."""
+    return _Parametriser(compiled, x, params).parametric()
+
+
+class _Parametriser:
+    def __init__(self, compiled: CompiledGame, x: Vector, params: list[Any]) -> None:
+        self.compiled, self.structure, self.game = compiled, compiled.structure, compiled.game
+        roster, count = self.structure.roster, len(params)
+        self.markets, self.size = len(self.game.price), self.game.size + count
+        self.position = {id(p): len(roster.variables) + k for k, p in enumerate(params)}
+        self.theta = np.nan_to_num([number(param) for param in params])
+        self.x = np.concatenate([x, self.theta])
+
+        # Discrete variables are read as numbers, so that a plant that is off has no use of a Param.
+        own = np.array([roster.positions[id(v)] for v in compiled.variables], np.intp)
+        self.values = np.concatenate([values(roster.variables), self.theta])
+        self.values[own] = x[: len(own)]
+        self.column = np.full(len(self.values), -1)
+        self.column[own] = np.where(self.game.integer[: len(own)], -1, np.arange(len(own)))
+        self.column[: self.markets] = self.size + np.arange(self.markets)
+        self.column[len(roster.variables) :] = self.game.size + np.arange(count)
+
+    def parametric(self) -> ParametricGame:
+        structure, old, links = self.structure, self.game, Links(self.size, self.markets)
+        sales = self._compile(structure.sales, self.column, None, structure.sales_subject)
+        tangent = sales.jacobian(self.x).summed()
+        offset = sales.value(self.x) - tangent.dot(self.x, len(sales))
+        index, coef = links.find(tangent, len(sales))
+        market = old.pairs.market
+        sums = Entries(market[tangent.row], tangent.col, tangent.value).summed()
+        totals = Function(scatter(market, offset, self.markets), sums.where(sums.value != 0))
+
+        cost = self._compile(structure.cost, self.column, links, structure.cost_subject)
+        lb, ub, names, sides = self._constraints()
+        parsed = ParsedRows([body for _, body, _ in sides], structure.roster, names.__getitem__)
+        rows = self._compile(parsed, self.column, links, names.__getitem__)
+        sos = old.with_rows(np.arange(len(old.rows)) >= self._ordinary_rows())
+        none = np.zeros(len(self.theta), np.intp)
+        game = Game(
+            lb=np.concatenate([lb, self.theta]),
+            ub=np.concatenate([ub, self.theta]),
+            integer=np.concatenate([old.integer, none != 0]),
+            owner=np.concatenate([old.owner, none]),
+            links=links.function(totals),
+            cost=cost,
+            rows=rows.stacked(sos.rows),
+            row_low=np.concatenate([limits([s[0] for s in sides], -np.inf), sos.row_low]),
+            row_high=np.concatenate([limits([s[2] for s in sides], np.inf), sos.row_high]),
+            row_owner=np.full(len(rows) + len(sos.rows), -1),
+            conduct=old.conduct,
+            scale=old.scale,
+            price=old.price,
+            pairs=replace(old.pairs, index=index, coef=coef, offset=offset),
+        )
+
+        outside = np.full(len(self.column), -1)  # the coordinates of prices: totals, then Params
+        outside[: self.markets] = np.arange(self.markets)
+        outside[len(structure.roster.variables) :] = self.markets + np.arange(len(self.theta))
+        price = self._compile(structure.price, outside, None, structure.price_subject)
+        conduct = Function(old.conduct)
+        if structure.conduct is not None:
+            conduct = self._compile(structure.conduct, outside, None, structure.conduct_subject)
+        game = replace(game, scale=self._scale(game))
+        return ParametricGame(game, self.x, len(self.theta), sales, price, conduct)
+
+    def _scale(self, game: Game) -> Scale:
+        """That of the game as it was first read, and a measured one for the new coordinates."""
+        old, scale = self.game, measure(game)
+        for new, known in zip(scale[:2], old.scale[:2], strict=True):
+            new[: old.size], new[game.totals] = known[: old.size], known[old.totals]
+        return scale._replace(money=old.scale.money)
+
+    def _ordinary_rows(self) -> int:
+        """The number of rows that come before those of the SOS conditions."""
+        totals = self.structure.totals
+        low, high, _ = strategy_bounds(totals)
+        bounded = np.isfinite(low) | np.isfinite(high) | [total.fixed for total in totals]
+        return len(self.structure.constraints) + int(bounded.sum())
+
+    def _constraints(self) -> tuple[Vector, Vector, list[str], list[_Sides]]:
+        """The bounds that do not move, and every other condition with constant sides."""
+        structure, lb, ub = self.structure, self.game.lb.copy(), self.game.ub.copy()
+        named = [(structure.row_subject(k), sides) for k, sides in enumerate(structure.sides)]
+        for total in structure.totals:
+            ends = [(total.value,) * 2] if total.fixed else [total.domain.bounds(), _ends(total)]
+            named += [(total.name, (low, total, high)) for low, high in ends]
+        for j, v in enumerate(self.compiled.variables):
+            low, high = (end if self._moves(end) else None for end in _ends(v))
+            if (low is not None or high is not None) and not self.game.integer[j]:
+                named.append((f"the bound of {v.name}", (low, v, high)))
+                least, most = v.domain.bounds()
+                lb[j] = lb[j] if low is None else -np.inf if least is None else least
+                ub[j] = ub[j] if high is None else np.inf if most is None else most
+        split = [(name, part) for name, sides in named for part in self._split(*sides)]
+        return lb, ub, [name for name, _ in split], [sides for _, sides in split]
+
+    def _moves(self, side: Any) -> bool:
+        return (
+            hasattr(side, "is_expression_type")
+            and any(id(p) in self.position for p in identify_mutable_parameters(side))
+            and bool(np.isfinite(limits([side], np.inf)[0]))
+        )
+
+    def _split(self, low: Any, body: Any, high: Any) -> Iterator[_Sides]:
+        if low is high and self._moves(low):
+            yield 0, body - low, 0
+            return
+        if self._moves(low):
+            yield 0, body - low, None
+            low = None
+        if self._moves(high):
+            yield None, body - high, 0
+            high = None
+        if low is not None or high is not None:
+            yield low, body, high
+
+    def _compile(
+        self, parsed: ParsedRows, column: Indices, links: Links | None, subject: Subject
+    ) -> Function:
+        parametric = copy.copy(parsed)
+        parametric.batches = {}
+        for key, batch in parsed.batches.items():
+            self._refile(key, batch, parametric.batches)
+        for batch in parametric.batches.values():
+            batch.pack()
+        return compile_rows(parametric, column, self.values, links, subject)
+
+    def _refile(self, key: tuple[Any, ...], batch: Batch, batches: dict[Any, Batch]) -> None:
+        """File a batch's summands under keys in which the chosen Params are variables."""
+        each, slots = len(batch.params) // len(batch.rows), len(batch.variables)
+        keys: dict[tuple[bool, ...], tuple[Any, ...]] = {}
+        listed = zip(batch.variables.T.tolist(), batch.numbers.T.tolist(), strict=True)
+        for k, (variables, numbers) in enumerate(listed):
+            params = batch.params[k * each : (k + 1) * each]
+            chosen = tuple(id(p) in self.position for p in params)
+            if chosen not in keys:
+                tokens = iter(
+                    [slots + sum(chosen[:i]) if c else PARAM for i, c in enumerate(chosen)]
+                )
+                keys[chosen] = tuple(next(tokens) if token == PARAM else token for token in key)
+            new = batches.setdefault(keys[chosen], Batch())
+            new.rows.append(batch.rows[k])
+            new.weights.append(batch.weights[k])
+            new.variables += variables + [
+                self.position[id(p)] for p in params if id(p) in self.position
+            ]
+            new.numbers += numbers
+            new.params += [p for p in params if id(p) not in self.position]
+
+
+def _ends(variable: Any) -> tuple[Any, Any]:
+    """A variable's own bounds, as they were written."""
+    return variable._lb, variable._ub

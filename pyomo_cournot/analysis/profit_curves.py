@@ -1,0 +1,145 @@
+"""The numbers behind the pictures: a firm's profit by its sales, and a duopolist's reactions."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, scatter
+from pyomo_cournot.algebra.function import Function
+from pyomo_cournot.clock import Clock
+from pyomo_cournot.game.bounds import implied_box
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.options import Options
+from pyomo_cournot.proof.best_response import best_responses
+from pyomo_cournot.proof.feasibility import violations
+from pyomo_cournot.search.solve import solve_game
+from pyomo_cournot.search.verdict import Ending
+from pyomo_cournot.subsolvers import scip
+from pyomo_cournot.translate.audit.withdrawal import audit, warned
+from pyomo_cournot.translate.compile_game import CompiledGame
+
+_SECONDS = 1.0  # for one point of a curve
+
+
+class Grid(NamedTuple):
+    """The sales at which a curve is computed."""
+
+    sales: Vector
+    stepped: bool  # nothing between them is allowed
+    goes_on: bool  # the firm may sell more than the last
+
+
+def sales_line(game: Game, chosen: Mask) -> tuple[Vector, float]:
+    """The chosen pairs' sales together, as a slope by variable and a constant."""
+    pairs = game.pairs
+    slope = game.collapse(scatter(pairs.index[chosen], pairs.coef[chosen], game.width))
+    return slope, float(game.sales(game.expand(np.zeros(game.size)))[chosen].sum())
+
+
+def sales_grid(game: Game, chosen: Mask, marks: Vector, points: int) -> Grid:
+    """Sales that cover the marks, and the firm's range or else a typical one."""
+    slope, constant = sales_line(game, chosen)
+    used = np.flatnonzero(slope)
+    ends = slope[used] * np.array([side[used] for side in implied_box(game)])
+    low, high = constant + ends.min(0).sum(), constant + ends.max(0).sum()
+    volume = game.scale.size[game.totals][game.pairs.market[chosen]].sum()
+    reach = max(volume, np.abs(marks).max(initial=0.0), low, -high)
+    goes_on = bool(high > 2 * reach)
+    low, high = (
+        end if abs(end) <= 2 * reach else 1.4 * reach * np.sign(end) for end in (low, high)
+    )
+    grid = np.linspace(low, high, points)
+    stepped = len(used) == 1 and bool(game.integer[used[0]])
+    if stepped:
+        grid = constant + slope[used] * np.round((grid - constant) / slope[used])
+    return Grid(np.unique(np.clip(grid, low, high)), stepped, goes_on)
+
+
+def profit_curve(
+    game: Game, x: Vector, firm: int, chosen: Mask, marks: Vector, points: int
+) -> tuple[Vector, Vector, bool]:
+    """Sales that include the marks, the profits there, and whether the sales are stepped."""
+    grid = sales_grid(game, chosen, marks, points)
+    sales = np.union1d(grid.sales, marks)
+    found = _profits(game, x, firm, chosen, sales)
+    near = found[(sales <= marks.max()) & np.isfinite(found)]
+    if grid.goes_on and not grid.stepped and len(near) and np.ptp(near) > 0:
+        # A long fall into losses would flatten the part that matters.
+        last = np.flatnonzero(found >= near.min() - np.ptp(near))[-1]
+        if last + 2 < len(sales):
+            sales = np.union1d(np.linspace(sales[0], sales[last + 1], points), marks)
+            found = _profits(game, x, firm, chosen, sales)
+    return sales, found, grid.stepped
+
+
+def _profits(game: Game, x: Vector, firm: int, chosen: Mask, sales: Vector) -> Vector:
+    """What the firm expects at each of these sales, with its other choices at their best.
+
+    The rivals stay at x. A figure is NaN where the firm cannot sell that much.
+    """
+    parts, mine = best_responses(game, x), game.owner == firm
+    program = parts.program.problems(parts.firm == firm)
+    program = replace(
+        program,
+        owner=0 * program.owner,
+        cost=program.cost.regrouped(lambda row, _: 0 * row, np.zeros(1)),
+        row_owner=0 * program.row_owner,
+        conduct=np.ones(1),
+    )
+    slope, constant = sales_line(game, chosen)
+    slope, now = slope[mine], float(program.cost.value(program.expand(x[mine]))[0])
+    found = np.full(len(sales), np.nan)
+    for k, amount in enumerate(sales - constant):
+        y = amount / slope if program.size == 1 else _best_with(program, slope, amount, now)
+        if y is not None:
+            z = program.expand(np.clip(y, program.lb, program.ub))
+            inside = np.abs(z[: len(y)] - y) <= 1e-6 * program.scale.size[: len(y)]
+            if inside.all() and violations(program, z).max(initial=0.0) <= 1e-5:
+                found[k] = now - program.cost.value(z)[0]
+    return game.profit(game.expand(x))[firm] + found
+
+
+def _best_with(program: Game, slope: Vector, amount: float, now: float) -> Vector | None:
+    used = np.flatnonzero(slope)
+    pinned = replace(
+        program,
+        rows=program.rows.stacked(Function(np.zeros(1), Entries(0 * used, used, slope[used]))),
+        row_low=np.append(program.row_low, amount),
+        row_high=np.append(program.row_high, amount),
+        row_owner=np.append(program.row_owner, 0),
+    )
+    tolerance, clock = 1e-5 * program.scale.money, Clock(_SECONDS)
+    return scip.minimise(pinned, now, tolerance, clock, False).x
+
+
+def reactions(compiled: CompiledGame, firm: int, rival_sales: Vector) -> Vector:
+    """A duopolist's sales at its proved best response to each of these; NaN where it has none."""
+    game, options = compiled.game, Options(time_limit=_SECONDS)
+    rival, theirs = 1 - firm, game.owner != firm
+    slope, constant = sales_line(game, game.pairs.firm == rival)
+    cost = game.cost.regrouped(lambda row, _: np.where(row == firm, row, -1), np.zeros(2))
+    alone = replace(game.with_rows(game.row_owner != rival), cost=cost)
+    alone = replace(alone, integer=game.integer & ~theirs)
+    found = np.full(len(rival_sales), np.nan)
+    for k, amount in enumerate(rival_sales - constant):
+        x = slope * amount / (slope @ slope)  # only the rival's sales matter, not how it makes them
+        held = replace(alone, lb=np.where(theirs, x, game.lb), ub=np.where(theirs, x, game.ub))
+        outcome = solve_game(held, options, persist=False)
+        if outcome.ending is not Ending.REACHED:
+            continue
+        if not warned(audit(compiled, outcome, options, firm=firm)):
+            found[k] = game.sales(game.expand(outcome.x))[game.pairs.firm == firm].sum()
+    return found
+
+
+def jumps(x: Vector, y: Vector) -> Mask:
+    """By step of a curve, whether it is a jump: large, and far steeper than those beside it."""
+    if len(y) < 4 or not np.isfinite(y).any():
+        return np.zeros(len(y) - 1, bool)
+    rise = np.nan_to_num(np.abs(np.diff(y)))
+    steep = np.pad(rise / np.diff(x), 1)
+    large = rise > max(0.02 * (np.nanmax(y) - np.nanmin(y)), 1e-6 * np.nanmax(np.abs(y)))
+    return large & (steep[1:-1] > 6 * np.maximum(steep[:-2], steep[2:]))

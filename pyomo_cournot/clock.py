@@ -1,0 +1,67 @@
+"""One solve's clock and log, for the loop, the proof and Ipopt alike."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+Log = Callable[[str], None]
+
+_LEAST_SECONDS = 1e-3  # solvers refuse a limit of zero
+
+
+class Clock:
+    """The time that remains of a limit, and where progress is written."""
+
+    def __init__(self, time_limit: float | None = None, log: Log | None = None) -> None:
+        self._began, self._log = time.monotonic(), log
+        self._limit = math.inf if time_limit is None else time_limit
+
+    @property
+    def elapsed(self) -> float:
+        """The seconds since it was started."""
+        return time.monotonic() - self._began
+
+    @property
+    def left(self) -> float:
+        """The seconds that remain; infinite without a limit."""
+        return self._limit - self.elapsed
+
+    @property
+    def limit_for_solver(self) -> float | None:
+        """`left` as another solver takes it: positive, and None without a limit."""
+        return max(self.left, _LEAST_SECONDS) if self.limited else None
+
+    @property
+    def limited(self) -> bool:
+        """Whether there is a limit."""
+        return self._limit < math.inf
+
+    @property
+    def expired(self) -> bool:
+        """Whether the limit has passed."""
+        return self.left <= 0
+
+    def check(self) -> None:
+        """Raise TimeoutError if the limit has passed."""
+        if self.expired:
+            raise TimeoutError("the time limit was reached")
+
+    def within(self, seconds: float) -> Clock:
+        """A clock for one step, which ends after so many seconds or with this one."""
+        return Clock(min(seconds, self.left), self._log)
+
+    def say(self, text: str) -> None:
+        """Write a line to the log, if there is one."""
+        if self._log:
+            self._log(text)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A worker gets the same end, by the wall clock that processes share, and no log."""
+        return _ending_at, (time.time() + self.left,)
+
+
+def _ending_at(end: float) -> Clock:
+    return Clock(end - time.time())

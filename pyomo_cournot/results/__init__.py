@@ -1,0 +1,1 @@
+"""What users hold: result types, their summaries and their tables."""

@@ -1,0 +1,106 @@
+"""The distinct equilibria that can be reached from many starts."""
+
+from __future__ import annotations
+
+import warnings
+from concurrent.futures import Executor
+from functools import partial
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.clock import Clock
+from pyomo_cournot.executors import results_of
+from pyomo_cournot.game.epigraph import epigraph
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.options import Options
+from pyomo_cournot.search.saddles import newton_points
+from pyomo_cournot.search.solve import solve_game
+from pyomo_cournot.search.starts import random_starts
+from pyomo_cournot.search.verdict import Ending, Judge, Outcome, without_epigraph
+from pyomo_cournot.splitting.driver import Run, Stop
+
+_BATCH = 10  # starts in one task of an executor
+
+
+def multistart_search(
+    game: Game, options: Options, starts: int, seed: int | None, executor: Executor | None
+) -> list[Outcome]:
+    """The outcome from our own start, and then the new equilibria in the order of the starts.
+
+    A proof that the game is infeasible or unbounded comes alone.
+    """
+    with np.errstate(all="ignore"):
+        found = _find(epigraph(game).game, options, starts, seed, executor)
+    return [without_epigraph(outcome, game) for outcome in found]
+
+
+def _find(
+    game: Game, options: Options, starts: int, seed: int | None, executor: Executor | None
+) -> list[Outcome]:
+    run = Run(options)
+    own = solve_game(game, options, run=run)
+    if own.ending in (Stop.INFEASIBLE, Ending.UNBOUNDED):
+        return [own]
+    numbered = list(enumerate(random_starts(game, starts, seed)))
+    rng = np.random.default_rng(seed)
+    for _, x in numbered[1::2]:  # no uniform draw has a firm out of the market, saving a fixed cost
+        idle = (rng.random(game.firms) < rng.random())[game.owner] & np.isfinite(game.lb)
+        x[idle] = game.lb[idle]
+    size = starts if executor is None else _BATCH
+    tasks = [
+        partial(_explore, game, options, numbered[k : k + size], run.clock)
+        for k in range(0, starts, size)
+    ]
+    batches = results_of(tasks, executor)
+    if lost := batches.count(None):
+        warnings.warn(
+            f"a worker died, and {lost} of {len(tasks)} batches of starts were lost.", stacklevel=4
+        )
+    found = [own] if own.ending is Ending.REACHED else []
+    for outcome in (outcome for batch in batches for outcome in batch or ()):
+        if outcome.ending is Ending.UNBOUNDED:
+            return [outcome]
+        if _is_new(game, outcome.x, [known.x for known in found]):
+            found.append(outcome)
+    return found
+
+
+def _explore(
+    game: Game, options: Options, starts: list[tuple[int, Vector]], clock: Clock
+) -> list[Outcome]:
+    found: list[Outcome] = []
+    seen: list[Vector] = []
+    run = Run(options, clock)
+    with np.errstate(all="ignore"):
+        judge = Judge(game, run)
+        for number, x in starts:
+            if clock.expired:
+                break
+            outcome = solve_game(game, options, x, Run(options, clock), persist=False)
+            if outcome.ending is Ending.UNBOUNDED:
+                return [outcome]
+            if outcome.ending is Ending.REACHED and _is_new(game, outcome.x, seen):
+                seen.append(outcome.x)
+                found.append(outcome)
+            for point in newton_points(game, x, run, number):
+                if _is_new(game, point.x, seen):
+                    seen.append(point.x)
+                    certificate = judge.certify(point, hasty=True)
+                    if certificate.proved:
+                        found.append(judge.outcome(point, certificate))
+    return found
+
+
+def _is_new(game: Game, x: Vector, known: list[Vector]) -> bool:
+    """Two points are one equilibrium if every firm has the same sales and the same cost at both."""
+    z = game.expand(x)
+    sales, cost = game.sales(z), game.cost.value(z)
+    volume = game.scale.size[game.totals][game.pairs.market]
+    unit = np.minimum(volume, np.abs(game.pairs.coef) * game.scale.size[game.pairs.index])
+    money = np.abs(cost) + game.scale.money
+    return not any(
+        (np.abs(game.sales(other) - sales) <= 1e-5 * unit).all()
+        and (np.abs(game.cost.value(other) - cost) <= 1e-5 * money).all()
+        for other in map(game.expand, known)
+    )

@@ -1,1 +1,0 @@
-"""The firms' first-order conditions, written from the user's own Pyomo expressions."""

@@ -1,0 +1,173 @@
+"""The way back: an outcome in positions becomes an `Equilibrium` under the user's labels."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core.base.component_namer import index_repr
+
+from pyomo_cournot.algebra.arrays import Mask, Vector
+from pyomo_cournot.game.record import Kind
+from pyomo_cournot.proof.feasibility import Violation
+from pyomo_cournot.results.cross_check import CrossCheck
+from pyomo_cournot.results.display import Seller
+from pyomo_cournot.results.equilibrium import Equilibrium
+from pyomo_cournot.results.findings import Deviation, SparseSales
+from pyomo_cournot.results.labels import Labelled
+from pyomo_cournot.search.verdict import Ending, Outcome
+from pyomo_cournot.translate.audit.withdrawal import Withdrawn
+from pyomo_cournot.translate.compile_game import CompiledGame
+from pyomo_cournot.translate.variables import distinct, values
+
+
+def point_values(compiled: CompiledGame, x: Vector) -> tuple[list[Any], Vector]:
+    """The game's free variables and its totals, with their values at x."""
+    totals = compiled.game.expand(x)[compiled.game.totals]
+    return compiled.variables + compiled.structure.totals, np.concatenate(
+        [x[: len(compiled.variables)], totals]
+    ) + 0.0
+
+
+def equilibrium(
+    compiled: CompiledGame, outcome: Outcome, cross_check: CrossCheck | None = None
+) -> Equilibrium:
+    """The outcome under the labels of the model that was read."""
+    with PauseGC(), np.errstate(all="ignore"):
+        game, firms = compiled.game, compiled.firms
+        z = game.expand(outcome.x)
+        variables, numbers = point_values(compiled, outcome.x)
+        point = _labelled(
+            variables + compiled.fixed, np.concatenate([numbers, values(compiled.fixed)])
+        )
+        prices, sold = game.prices(z).tolist(), (game.sales(z) + 0.0).tolist()
+
+        def by_firm(figures: Vector) -> dict[Any, float]:
+            return dict(zip(firms, figures.tolist(), strict=True))
+
+        return Equilibrium(
+            kind=outcome.kind,
+            variational=outcome.variational,
+            sales=by_pair(compiled, sold),
+            price=by_market(compiled, prices),
+            profit=by_firm(game.profit(z) + 0.0),
+            regret=by_firm(outcome.regret),
+            max_regret=float(outcome.regret.max()),
+            regret_threshold=by_firm(outcome.threshold),
+            deviation=_deviations(compiled, outcome, point),
+            residual=float(outcome.residual),
+            iterations=len(outcome.history),
+            history=outcome.history,
+            subsolver=outcome.subsolver,
+            searches=outcome.searches,
+            potential=game.potential(z),
+            potential_bound=outcome.potential_bound,
+            notes=tuple(_notes(compiled, outcome)),
+            cross_check=cross_check,
+            _values=point,
+            _duals=_labelled(compiled.constraints, outcome.duals[: len(compiled.constraints)]),
+            _sellers=(game.pairs.firm, game.pairs.market),
+            _radius=outcome.radius,
+        )
+
+
+def by_market(compiled: CompiledGame, figures: Sequence[Any]) -> Any:
+    """Keyed like `Equilibrium.price`."""
+    markets = compiled.markets
+    return figures[0] if markets is None else dict(zip(markets, figures, strict=True))
+
+
+def by_pair(compiled: CompiledGame, figures: Sequence[Any]) -> dict[Any, Any]:
+    """Keyed like `Equilibrium.sales`."""
+    labels = map(compiled.structure.pair_label, range(len(figures)))
+    if compiled.markets is None:
+        return dict(zip(labels, figures, strict=True))
+    table = SparseSales(zip(labels, figures, strict=True))
+    table.firms, table.markets = compiled.firms, compiled.markets
+    return table
+
+
+def sellers(compiled: CompiledGame) -> tuple[Seller, ...]:
+    """The firm and the market behind each key of `by_pair`."""
+    pairs, markets = compiled.game.pairs, compiled.markets or [None]
+    return tuple(
+        (compiled.firms[f], markets[t]) for f, t in zip(pairs.firm, pairs.market, strict=True)
+    )
+
+
+def _labelled(items: Sequence[Any], numbers: Vector) -> Labelled:
+    first, component = distinct([item._component for item in items])
+    names = [items[k].parent_component().name for k in first]
+    return Labelled(names, component, [item._index for item in items], numbers, index_repr)
+
+
+def _gainers(outcome: Outcome) -> Mask:
+    """The firms with a deviation to show. One that refutes a bound is shown however small."""
+    gainers = outcome.gain > outcome.threshold
+    if isinstance(outcome, Withdrawn):
+        gainers[list(outcome.refuted)] = True
+    return gainers
+
+
+def _deviations(compiled: CompiledGame, outcome: Outcome, point: Labelled) -> dict[Any, Deviation]:
+    gainers = np.flatnonzero(_gainers(outcome))
+    if not len(gainers):
+        return {}
+    owner = compiled.game.owner[: len(compiled.variables)]
+    order = np.argsort(owner, kind="stable")
+    starts = np.searchsorted(owner[order], np.arange(compiled.game.firms + 1))
+    mine = {f: order[starts[f] : starts[f + 1]] for f in gainers.tolist()}
+    return {
+        compiled.firms[f]: Deviation(float(outcome.gain[f]), point.take(own, outcome.better[own]))
+        for f, own in mine.items()
+    }
+
+
+def _some(compiled: CompiledGame, chosen: Mask) -> str:
+    """The chosen firms in a few words."""
+    listed = np.flatnonzero(chosen)
+    names = ", ".join(repr(compiled.firms[f]) for f in listed[:3])
+    more = f" and {len(listed) - 3:,} more" if len(listed) > 3 else ""
+    return f"firm{'s' * (len(listed) > 1)} {names}{more}"
+
+
+def _notes(compiled: CompiledGame, outcome: Outcome) -> list[str]:
+    notes = []
+    if isinstance(outcome, Withdrawn):
+        notes.append(outcome.note)
+    elif outcome.violated is not None:
+        notes.append(_violated(compiled, outcome.violated))
+    elif outcome.ending is not Ending.REACHED:
+        least = " This is the point of least regret among those examined." * outcome.least_regret
+        notes.append(f"{outcome.ending.value[0].upper()}{outcome.ending.value[1:]}.{least}")
+    unproved = (outcome.regret > outcome.threshold) & ~_gainers(outcome)
+    if outcome.examined and unproved.any():
+        why = f" SCIP proves nothing with {' or '.join(outcome.doubts)}." * bool(outcome.doubts)
+        notes.append(
+            f"Not proved within the limits: that {_some(compiled, unproved)} cannot gain.{why}"
+        )
+    if outcome.kind is not Kind.NONE and not outcome.variational:
+        notes.append(
+            "The firms value a shared constraint differently: this point is not variational."
+        )
+    if outcome.flat.any():
+        notes.append(
+            f"The profit of {_some(compiled, outcome.flat)} is linear along an unbounded "
+            "direction; a slope within tol was counted as zero."
+        )
+    if outcome.unattained.any():
+        notes.append(
+            f"The supremum of the profit of {_some(compiled, outcome.unattained)} is not attained: "
+            "it rises up to a jump, and this point stops just short of the jump."
+        )
+    return notes
+
+
+def _violated(compiled: CompiledGame, violated: Violation) -> str:
+    return {
+        "firm": "The profit of firm {} is undefined at this point.",
+        "variable": "The point is infeasible: {} is outside its bounds or domain.",
+        "row": "The point is infeasible: it violates {}.",
+    }[violated.what].format(compiled.name_of(violated))
