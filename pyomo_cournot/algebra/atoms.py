@@ -13,6 +13,8 @@ from pyomo_cournot.algebra.arrays import Mask, Vector
 from pyomo_cournot.algebra.function import Terms
 from pyomo_cournot.algebra.intervals import INTERVALS
 
+_DEGREE_ONE = 1e-15  # exponents such as 1/3 and 2/3 add up to 1 within their rounding
+
 
 def convex_by_form(terms: Terms, low: Vector, high: Vector) -> Mask:
     """The terms that are known to be convex on the box."""
@@ -54,8 +56,8 @@ class _Form:
             else:
                 return np.False_
         total, rising = np.sum(powers, 0), np.sum(np.array(powers) > 0, 0)
-        convex = (rising == 0) | ((rising == 1) & (total >= 1 - 1e-15))
-        concave = (np.min(powers, 0) >= 0) & (total <= 1 + 1e-15)
+        convex = (rising == 0) | ((rising == 1) & (total >= 1 - _DEGREE_ONE))
+        concave = (np.min(powers, 0) >= 0) & (total <= 1 + _DEGREE_ONE)
         return sound & np.where(weight > 0, convex, concave)
 
     def norm(self, root: int) -> Any:

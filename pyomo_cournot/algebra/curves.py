@@ -9,7 +9,7 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Indices, Vector, scatter, spans
 from pyomo_cournot.algebra.function import Terms
-from pyomo_cournot.algebra.intervals import HUGE, ROUNDING, Interval, mul, widen
+from pyomo_cournot.algebra.intervals import EPSILON, HUGE, ROUNDING, Interval, mul, widen
 
 
 def _at_least(low: Vector) -> Vector:
@@ -65,7 +65,7 @@ class Curves:
     def _rounding(self) -> float:
         """A share of each summand that covers its weighting and its addition to the others."""
         most = sum(1 if where is None else int(where[1].max()) for where in self._layout)
-        return ROUNDING * (1 + most / 8)
+        return ROUNDING + most * EPSILON
 
     def _add_terms(
         self, plan: str, curve: Indices, a: Vector, b: Vector, sums: list[list[Vector]]

@@ -17,6 +17,8 @@ from pyomo_cournot.algebra.shape import Cut, Plan, Shape, cut, graft
 from pyomo_cournot.algebra.tape import Tape
 from pyomo_cournot.algebra.wide import run_without_overflow
 
+_NUDGE, _NUDGE_AT_ZERO = 1e-14, 1e-30  # relative, and absolute: a step off a point with a 0/0
+
 
 @dataclass(frozen=True)
 class Terms:
@@ -82,7 +84,7 @@ class Terms:
         found = _stack(run_without_overflow(plan, at, self.params), len(self.row), float)
         lost = np.isnan(found)
         if lost.any():
-            nudge = 1e-14 * np.abs(at) + 1e-30
+            nudge = _NUDGE * np.abs(at) + _NUDGE_AT_ZERO
             above, below = (
                 _stack(plan.run(at + side * nudge, self.params), len(self.row), float)
                 for side in (1, -1)

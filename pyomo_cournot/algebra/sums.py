@@ -12,6 +12,7 @@ from pyomo_cournot.algebra.intervals import EPSILON
 
 # Multiples of _GRID add up without rounding while their magnitudes sum to less than _GRID_END.
 _GRID, _GRID_END = 2.0**-20, 2.0**32
+_ROUND_BITS = 43  # of a float's 53: a number that needs no more is round
 
 
 def off_grid(values: Vector) -> Mask:
@@ -22,7 +23,7 @@ def off_grid(values: Vector) -> Mask:
 
 def is_round(values: Vector) -> Mask:
     """The numbers whose last ten bits are zero, as those of a rounded result hardly ever are."""
-    digits = np.ldexp(np.frexp(values)[0], 43)
+    digits = np.ldexp(np.frexp(values)[0], _ROUND_BITS)
     return digits == np.floor(digits)
 
 

@@ -17,6 +17,7 @@ from pyomo_cournot.game.game import Game
 
 WHOLE = 1e-9  # an integer may miss a bound by this much, so that 3 satisfies 0.1 n <= 0.3
 CANCELLING = 1e3  # terms that cancel by more than this are taken to be added up first
+_MOST_ROUNDS = 8  # of propagation; each follows a chain of constraints one step
 
 
 class Limits(NamedTuple):
@@ -77,7 +78,7 @@ def box(game: Game, lb: Vector, ub: Vector) -> tuple[Vector, Vector]:
     return ends[0], ends[1]
 
 
-def implied_box(game: Game, rounds: int = 8) -> tuple[Vector, Vector]:
+def implied_box(game: Game) -> tuple[Vector, Vector]:
     """The range of every coordinate, narrowed by propagation through the linear constraints."""
     low, high = box(game, game.lb, game.ub)
     a, count = game.rows.linear, len(game.rows)
@@ -94,7 +95,7 @@ def implied_box(game: Game, rounds: int = 8) -> tuple[Vector, Vector]:
         np.concatenate([game.row_high, np.zeros(len(links))]),
     )
     low, high = low.copy(), high.copy()
-    for _ in range(rounds):
+    for _ in range(_MOST_ROUNDS):
         least, most = rows.limits(low, high)
         before = low.copy(), high.copy()
         np.fmax.at(low, rows.matrix.col, least)

@@ -19,6 +19,8 @@ from pyomo_cournot.algebra.tape import Tape
 from pyomo_cournot.game.bounds import box
 from pyomo_cournot.game.game import Game, Scale
 
+_ROOM = 1e-9  # of its size: a new variable's bounds must never bind, even by rounding
+
 
 class Epigraph(NamedTuple):
     """The game with a further variable for each such kink, after its own."""
@@ -118,8 +120,8 @@ def epigraph(game: Game) -> Epigraph:
     )
     lifted = replace(
         game,
-        lb=np.append(game.lb, lb - 1e-9 * size),
-        ub=np.append(game.ub, ub + 1e-9 * size),
+        lb=np.append(game.lb, lb - _ROOM * size),
+        ub=np.append(game.ub, ub + _ROOM * size),
         integer=np.append(game.integer, np.zeros(count, bool)),
         owner=np.append(game.owner, owner),
         cost=cost,

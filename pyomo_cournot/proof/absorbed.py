@@ -18,6 +18,7 @@ from pyomo_cournot.game.game import Game
 
 _NONE = np.zeros(0)
 _HALVINGS = 64  # take any rim down to neighbouring floats
+_WELL_INSIDE = 4  # times its distance from the plain bound: a point that surely passes
 
 
 class Absorbed(NamedTuple):
@@ -34,7 +35,7 @@ class Absorbed(NamedTuple):
     def as_far_as_allowed(self, x: Vector) -> Vector:
         """x within the last floats that pass the constraints as floating point evaluates them."""
         plain = self.off_the_rim(x)
-        inside, outside = x + 4 * (plain - x), x
+        inside, outside = x + _WELL_INSIDE * (plain - x), x
         for _ in range(_HALVINGS):
             middle = (inside + outside) / 2
             passes = self._passes(middle)

@@ -21,7 +21,7 @@ from pyomo_cournot.algebra import enclosure
 from pyomo_cournot.algebra.arrays import Entries, Mask, Vector
 from pyomo_cournot.algebra.breakpoints import roots
 from pyomo_cournot.algebra.function import Function
-from pyomo_cournot.algebra.intervals import EPSILON, Interval
+from pyomo_cournot.algebra.intervals import ROUNDING, TINY, Interval
 from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.bounds import WHOLE, LinearRows, implied_box, linear_rows
 from pyomo_cournot.game.game import Game
@@ -37,6 +37,7 @@ _BATCH = 400  # boxes are divided again and again until there are about this man
 _MOST_DIVISIONS = 10  # in one round
 _POLISH_EVERY = 4  # rounds
 _BESIDE = 1e-12  # of a breakpoint's place or the variable's size: the first cuts around it
+_FAR = 4  # strides: a box that is longer is cut after one stride, and not in its middle
 _LONGEST_STRIDE = 1e3  # the factor by which a cut moves out along an endless box
 # How much a variable calls for a cut: by its width in typical sizes, up to this, and by a knot.
 _WIDEST, _INTEGER, _KNOT = 2.0, 3.0, 0.5
@@ -97,7 +98,7 @@ class _Search:
     def __init__(self, program: Game) -> None:
         self.program, self.size = program, program.scale.size[: program.size, None]
         self.range = low, high = implied_box(program)
-        self.unit = np.minimum(self.size, np.fmax(high - low, 1e-300)[: program.size, None])
+        self.unit = np.minimum(self.size, np.fmax(high - low, TINY)[: program.size, None])
         self.straight = linear_rows(program)
         a = program.rows.linear
         self.linear = a.where(self.straight[a.row] & (a.value != 0))
@@ -149,8 +150,8 @@ class _Search:
             (low, high), urgency, knot = box, self.urgency(box), self._next_knot(box)
             near = np.clip(0.0, low, high)
             stride = (abs(near) + self.size) * np.clip(abs(near) / self.size, 1.0, _LONGEST_STRIDE)
-            cut = np.where(high - near > 4 * stride, near + stride, low / 2 + high / 2)
-            cut = np.where(near - low > 4 * stride, near - stride, cut)
+            cut = np.where(high - near > _FAR * stride, near + stride, low / 2 + high / 2)
+            cut = np.where(near - low > _FAR * stride, near - stride, cut)
             cut = np.where(np.isnan(knot), cut, knot)
             cut = np.where(whole, np.clip(np.floor(cut), low, high - 1), cut)
             following = np.where(
@@ -197,7 +198,7 @@ class _Search:
         rows, z = self.program.rows, coordinates(self.program, box)
         least, most = enclosure.affine(self.linear, rows.constant, *z)
         if rows.terms:
-            curved, rounding = enclosure.values(rows, *z), 4 * EPSILON * rows.folded()[:, None]
+            curved, rounding = enclosure.values(rows, *z), ROUNDING * rows.folded()[:, None]
             least = np.where(self.straight[:, None], least, curved[0] - rounding)
             most = np.where(self.straight[:, None], most, curved[1] + rounding)
         return least, most

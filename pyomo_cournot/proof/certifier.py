@@ -24,6 +24,7 @@ from pyomo_cournot.proof.lagrangian import Accuracy, Relaxation, relax
 _ACCURACY = 0.02  # of a part's allowance: how closely its best response is bounded
 _SHRINK = 1e-9  # of its variables: a trial of whether selling next to nothing has no limit
 _SAME_GAIN = 1e-6  # of a gain: leaving the rim of a constraint may cost this much
+_STILL_GROWING = 1.5  # the factor by which a second such trial must gain more
 
 
 class Certifier:
@@ -126,7 +127,7 @@ def _try_selling_nothing(found: Certificate, chosen: Mask, x: Vector, relaxed: R
     if chosen.any():
         near, nearer = (np.clip(_SHRINK**k * x, program.lb, program.ub) for k in (1, 2))
         gain = gains(program, x, near)
-        chosen &= (gain > 0) & (gains(program, x, nearer) > 1.5 * gain)
+        chosen &= (gain > 0) & (gains(program, x, nearer) > _STILL_GROWING * gain)
         found.offer(chosen, np.full(chosen.sum(), np.inf), near[chosen[program.owner]])
 
 

@@ -20,15 +20,15 @@ from pyomo_cournot.algebra.arrays import (
 )
 from pyomo_cournot.algebra.atoms import convex_by_form
 from pyomo_cournot.algebra.function import Function, Terms
-from pyomo_cournot.algebra.intervals import ROUNDING
 from pyomo_cournot.game.bounds import linear_rows
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.proof.tolerances import EQUATION, LEAST_EIGENVALUE
+from pyomo_cournot.proof.tolerances import DOMINANCE, EQUATION, LEAST_EIGENVALUE, NO_RANGE
 from pyomo_cournot.subsolvers.qp import with_links
 
 _LARGEST_BLOCK = 1500  # coordinates in a dense test
 _STIFFEST = 1e30  # a scaled curvature is cut to this, so that a convex kink's can be added up
 _BALANCING_ROUNDS = 6  # each takes the square root of what a matrix's rows still differ by
+_FLAT_UNIT = 1e-3  # of the largest unit: that of a coordinate without any curvature
 
 
 class Separation(NamedTuple):
@@ -91,7 +91,7 @@ def separate(
 
 def _moving(groups: list[Terms], z: Vector, low: Vector, high: Vector) -> Mask:
     """The coordinates with a range. One of a few roundings counts only next to a kink or jump."""
-    moves = high - low > 4 * ROUNDING * np.abs(z)
+    moves = high - low > NO_RANGE * np.abs(z)
     for terms in groups:
         if terms.shape.switches:
             moves[terms.index] = (low < high)[terms.index]
@@ -133,7 +133,7 @@ def _doubtful(
     radius = scatter(least.row[~on], ((most - least.value) / 2)[~on], width)
     diagonal = scatter(least.row[on], middle[on], width)
     across = scatter(least.row[~on], np.abs(middle[~on]), width)
-    dominant = (diagonal - radius) * (1 - 10 * LEAST_EIGENVALUE) >= across
+    dominant = (diagonal - radius) * (1 + DOMINANCE) >= across
     doubtful = marked(block[~dominant], count)
     hopeless = marked(block[~np.isfinite(diagonal + radius + across)], count)
     hopeless |= np.bincount(block, minlength=count) > _LARGEST_BLOCK
@@ -153,7 +153,7 @@ def _balancing(matrix: Vector) -> Vector:
     empty = ~size.any(1)
     for _ in range(_BALANCING_ROUNDS):
         unit *= np.where(empty, 1.0, np.sqrt((size / unit / unit[:, None]).max(1)))
-    return np.where(empty, 1e-3 * unit[~empty].max(initial=0.0) or 1.0, unit)
+    return np.where(empty, _FLAT_UNIT * unit[~empty].max(initial=0.0) or 1.0, unit)
 
 
 def restricted(hessian: Entries, rows: Entries, members: Mask) -> tuple[Vector, Vector]:

@@ -15,6 +15,8 @@ from pyomo_cournot.game.bounds import CANCELLING
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.tolerances import FIXED_ROW, ROW_ROUNDING, crumbs
 
+_SWEEPS = (1e-4, 1e-2, 1.0)  # of the reach: the smallest crumbs go first, to move the least
+
 
 class Violation(NamedTuple):
     """What makes a point infeasible."""
@@ -103,7 +105,7 @@ def repaired(game: Game, x: Vector, tol: float, reach: Vector) -> Vector:
     """
     if not len(game.rows) or violation(game, x, tol) is None:
         return x
-    for share in (1e-4, 1e-2, 1.0):
+    for share in _SWEEPS:
         clean = swept(game, x, share * reach)
         if violation(game, clean, tol) is None:
             return clean

@@ -17,6 +17,7 @@ from pyomo_cournot.proof.incumbent import Incumbent
 from pyomo_cournot.proof.tolerances import SAME_PART, SAME_PART_SLACK
 
 PATIENCE = 120.0  # without a time limit: seconds for the global searches that prove nothing
+_BOX_GAP, _SETTLED = 0.1, 0.25  # of the allowance: the gap that boxes aim for, and one that will do
 
 
 class Response(NamedTuple):
@@ -33,8 +34,8 @@ def best_response(
     """Bound the part's gain from x: on boxes if it is small, and by SCIP if that leaves a gap."""
     found, bound = Incumbent(program, x, means), np.inf
     if boxes.suits(program):
-        bound = found.now - boxes.lower_bound(program, x, allowance / 10, found.polish, clock)
-    settled = found.gain == np.inf or bound <= found.gain + allowance / 4
+        bound = found.now - boxes.lower_bound(program, x, _BOX_GAP * allowance, found.polish, clock)
+    settled = found.gain == np.inf or bound <= found.gain + _SETTLED * allowance
     if not settled and not (hasty and found.gain > allowance):
         proved = scip_bound.gain_bound(program, x, allowance, found.gain_after, clock, hasty)
         if proved.doubt:

@@ -18,6 +18,8 @@ from pyomo_cournot.proof.prover import Prover, Question
 from pyomo_cournot.proof.tolerances import (
     CLEAR_SLOPE,
     COUPLED_LOCAL_GAIN,
+    DRIFT,
+    INFLECTION,
     LEAST_CURVATURE,
     LOCAL_GAIN,
     RADIUS,
@@ -45,7 +47,7 @@ def certify_nearby(
     threshold = stakes(game, game.expand(x)) * np.where(coupled, COUPLED_LOCAL_GAIN, LOCAL_GAIN)
     # The slope that the residual leaves gains this much across the neighbourhood.
     drift = np.minimum(point.imbalance, point.tol) * point.level * radius * ~game.integer
-    threshold += 4 * scatter(game.owner, drift, game.firms)
+    threshold += DRIFT * scatter(game.owner, drift, game.firms)
     question = Question(x, threshold, radius=radius)
     return prover.certify_parts(question, parts, np.where(strict, 0.0, np.inf))
 
@@ -75,7 +77,9 @@ def strict_maxima(program: Game, point: Point, across: Point | None) -> Mask:
 
     free = scatter(owner, ~pinned * 1.0, count)
     # Near an inflection, a slope within tol leaves a curvature of about its square root.
-    margin = 3 * np.sqrt(scatter_max(owner, point.imbalance * ~pinned, count)) + LEAST_CURVATURE
+    margin = (
+        INFLECTION * np.sqrt(scatter_max(owner, point.imbalance * ~pinned, count)) + LEAST_CURVATURE
+    )
     alone = (free == 1) & (scatter(owner[hessian.row], hessian.value, count) > margin)
     strict = (free == 0) | alone
     dense = (free <= _LARGEST_PART) & ((free > 1) | marked(owner[rows.col], count))

@@ -18,10 +18,13 @@ LEAST_TOL = 1e-9  # `tol` is no smaller than this for constraints, whatever it i
 ROW_ROUNDING = 16 * EPSILON  # of all its terms, integer and fixed ones included
 FIXED_ROW = 1e-12  # a constraint on fixed variables alone was met by an earlier solve this closely
 DEVIATION_TOL = 2e-12  # a better strategy meets constraints this closely: less than a jump's hair
+CRUMB_SIZE = 1e-2  # of a variable's size: a crumb is at most `tol` times this
 EQUATION = 1e-11  # a range this narrow is an equation, for the test of convexity
 
 # Gains.
 OWN_MONEY = 1e3  # times regret_tol: the share of its own revenue or cost that no firm may gain
+NO_REVENUE = 1e-9  # of the typical revenue: below this, nobody earns anything
+IDLE_STAKE = 1e-3  # of the typical revenue: what then stands in for the mean
 MONEY_ROUNDING = 1e-13  # of the terms that make up a profit: a gain this small may be rounding
 NEGLIGIBLE = 1e-17  # of a firm's threshold: ends the proof for one that has no money at all
 NO_ROOM = 1e-13  # of a shared constraint's terms: a slack this small is rounding, and no room
@@ -41,12 +44,16 @@ SAME_PART_SLACK = 1e-3  # of the part's allowance, which is then added to the ea
 
 # Convexity.
 LEAST_EIGENVALUE = -1e-14  # for each coordinate, of a Hessian scaled to entries of at most 1
+DOMINANCE = 1e-13  # of its diagonal entry, by which a row may miss Gershgorin's test
+NO_RANGE = 32 * EPSILON  # of its value: a coordinate with so narrow a range is held
 
 # "local".
 RADIUS = 1e-2  # of each variable's size: the neighbourhood that settles a degenerate case
 LOCAL_GAIN, COUPLED_LOCAL_GAIN = 1e-12, 1e-9  # regret_tol there; SCIP cannot resolve the first
 CLEAR_SLOPE = 1e2  # times tol: a marginal loss that surely holds a variable at its bound
 LEAST_CURVATURE = 1e-9  # of an ordinary one, for a strict maximum
+INFLECTION = 3  # times the root of the residual: the curvature that a nearby inflection may leave
+DRIFT = 4  # times what the residual's slope gains across the neighbourhood, which is excused
 
 
 def revenues(game: Game, z: Vector) -> Vector:
@@ -65,8 +72,8 @@ def stakes(game: Game, z: Vector) -> Vector:
     revenue = revenues(game, z)
     sells = scatter(game.pairs.firm, np.abs(game.sales(z)), game.firms) > 0
     mean = revenue[sells].mean() if sells.any() else 0.0
-    if mean <= 1e-9 * game.scale.money:
-        mean = 1e-3 * game.scale.money
+    if mean <= NO_REVENUE * game.scale.money:
+        mean = IDLE_STAKE * game.scale.money
     return np.maximum(revenue, mean)
 
 
@@ -82,4 +89,4 @@ def crumbs(game: Game, tol: float) -> Vector:
 
     Those are absolute. The guessed size only makes the distance smaller.
     """
-    return tol * np.minimum(1.0, 1e-2 * game.scale.size[: game.size])
+    return tol * np.minimum(1.0, CRUMB_SIZE * game.scale.size[: game.size])

@@ -30,6 +30,8 @@ _GAIN_ACCURACY = 1e-9  # of a gain that was found: how closely the best one is s
 _LONG = 1e3  # typical sizes: a longer box is cut near its start, not in its middle
 _BESIDE, _BESIDE_ZERO = 1e-12, 1e-30  # first cuts around a breakpoint: of its place; of the size
 _TOWARDS_ZERO = 64  # the factor by which a box that ends at a singularity is shortened
+_FAR = 4  # strides: a box that is longer is cut after one stride
+_LEAST_SHARE = 1 / 8  # of a box, on each side of a cut, so that every cut makes progress
 
 
 class Domains(NamedTuple):
@@ -232,7 +234,7 @@ class _Search:
         bound, offset = _from_the_ends(boxes, least)
         bound = np.fmax(bound, _under_the_chord(boxes, np.maximum(most, 0.0)))
         bound = np.where(bound == bound, bound, -np.inf)
-        cut = a + np.clip(offset, width / 8, width * 7 / 8)
+        cut = a + np.clip(offset, _LEAST_SHARE * width, (1 - _LEAST_SHARE) * width)
 
         long = width > _LONG * self.domains.size[boxes.curve]
         odd = np.flatnonzero(~np.isfinite(least + np.maximum(most, 0.0) + cut + bound) | long)
@@ -281,7 +283,7 @@ class _Search:
             bound = self._past_the_end(curve, beyond | vanishing, last, value, rate, bound)
 
         stride = distance * np.clip(np.sqrt(distance / size), 2.0, _LONG)
-        far = width > 4 * stride
+        far = width > _FAR * stride
         cut = np.where(far, near + np.where(outward, stride, -stride), a + width / 2)
         singular = ~np.isfinite(least) & ~(most < np.inf) & ~far
         cut = np.where(singular & (a >= 0) & (a < b / _TOWARDS_ZERO**2), b / _TOWARDS_ZERO, cut)

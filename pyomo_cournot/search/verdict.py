@@ -25,6 +25,7 @@ from pyomo_cournot.splitting.driver import Run, Stop
 _POLISHED = 1e-11  # the residual to which the loop takes a best response
 # Of its size: how near a breakpoint a start counts as on it. SCIP's points are good to about 1e-5.
 _EXACT_START, _ROUGH_START = 1e-9, 1e-6
+_NEXT_TO_NOTHING = 1e-7  # of a market's typical total
 
 
 class Ending(enum.Enum):
@@ -84,7 +85,7 @@ def thresholds(game: Game, x: Vector, options: Options) -> Vector:
 def _next_to_nothing(game: Game, x: Vector) -> Mask:
     """The firms that sell all but nothing at a price that is undefined at zero sales."""
     z = game.expand(x)
-    tiny = np.abs(z[game.totals]) < 1e-7 * game.scale.size[game.totals]
+    tiny = np.abs(z[game.totals]) < _NEXT_TO_NOTHING * game.scale.size[game.totals]
     tiny &= ~np.isfinite(game.price.value(np.where(tiny, 0.0, z[game.totals])))
     return marked(game.pairs.firm[tiny[game.pairs.market] & (game.sales(z) != 0)], game.firms)
 
