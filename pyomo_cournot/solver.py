@@ -28,8 +28,8 @@ from pyomo_cournot.search.verdict import Ending, Outcome
 from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.translate.audit.withdrawal import audit_search
 from pyomo_cournot.translate.compile_game import CompiledGame, compile_game
-from pyomo_cournot.translate.label_results import equilibrium, point_values
-from pyomo_cournot.translate.loading import register, write
+from pyomo_cournot.translate.label_results import equilibrium
+from pyomo_cournot.translate.loading import SUFFIXES, Loadable, register, write
 from pyomo_cournot.translate.structure import GameStructure
 
 NAME = "cournot_prox"
@@ -121,9 +121,9 @@ class CournotSolver:
         once = [_settings(settings.pop(name, None)) for name in ("options", "options_string")]
         keywords = {k: v for k, v in settings.items() if k not in _FILE_KEYWORDS}
         suffixes = keywords.pop("suffixes", None) or []
-        if not set(suffixes) <= {"dual"}:
+        if not set(suffixes) <= set(SUFFIXES):
             raise CournotError(
-                f"the suffixes {suffixes!r} cannot be imported. Ask for 'dual' only."
+                f"the suffixes {suffixes!r} cannot be imported. Ask for 'dual' or 'rc'."
             )
         options = parse(_settings(self._unread), _settings(self.options), *once, keywords)
         run = Run(options, Clock(options.time_limit, log.write if options.tee else None))
@@ -154,13 +154,15 @@ class CournotSolver:
         )
         if found is not None and options.load_solutions:
             top = compiled.block.model() or compiled.block
-            write(
-                compiled.block,
-                *point_values(compiled, outcome.x),
-                compiled.constraints,
-                outcome.duals,
+            point = Loadable(
+                variables=[*compiled.variables, *compiled.structure.totals, *compiled.fixed],
+                values=found._values.values,
+                reduced=found._reduced.values,
+                constraints=compiled.constraints,
+                duals=outcome.duals,
             )
-            register(top, status, compiled.constraints, outcome.duals)
+            write(compiled.block, point)
+            register(top, status, point)
         elif found is not None:
             results.solution.insert(_solution(found, status))
         return results
@@ -197,6 +199,7 @@ def _solution(found: Equilibrium, status: SolutionStatus) -> Solution:
     solution = Solution()
     solution._cuid = False
     solution.status = status
-    solution.variable.update({name: {"Value": value} for name, value in found.values.items()})
+    for (name, value), price in zip(found.values.items(), found._reduced.values, strict=True):
+        solution.variable[name] = {"Value": value, "Rc": float(price)}
     solution.constraint.update({name: {"Dual": dual} for name, dual in found.duals.items()})
     return solution

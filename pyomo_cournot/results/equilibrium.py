@@ -32,10 +32,10 @@ class Equilibrium(Findings):
         return self._duals.by_name()
 
     def load(self, model: Any) -> None:
-        """Write this point into a model with the same components, and its duals into `dual`."""
+        """Write this point into a model with the same components, and fill `dual` and `rc`."""
         from pyomo_cournot.translate.loading import load_labelled
 
-        load_labelled(model, self._values, self._duals)
+        load_labelled(model, self._values, self._duals, self._reduced)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each firm, or each firm and market. `profit` and `regret` are the firm's."""

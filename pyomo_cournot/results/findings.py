@@ -71,5 +71,7 @@ class Findings:
     cross_check: CrossCheck | None
     _values: Labelled = field(compare=False)
     _duals: Labelled = field(compare=False)
+    _reduced: Labelled = field(compare=False)  # like `_values`: a binding bound's shadow price
+    _owners: Any = field(compare=False)  # by entry of `_values`, its firm's position, or -1
     _sellers: Any = field(compare=False)  # by entry of `sales`, its firm's and market's positions
     _radius: float | None

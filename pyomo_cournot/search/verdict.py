@@ -69,6 +69,7 @@ class Outcome:
     subsolver: str | None = None
     searches: int = 0
     least_regret: bool = False  # whether no other point that was examined has less
+    reduced: Vector | None = None  # at a stationary point, `Point.reduced` on the last piece
 
 
 def without_epigraph(outcome: Outcome, game: Game) -> Outcome:
@@ -108,6 +109,7 @@ def unexamined(game: Game, found: Descent, options: Options) -> Outcome:
         | (nobody if found.unattained is None else found.unattained),
         better=found.x,
         ending=Ending.REACHED if stationary else found.stop,
+        reduced=found.point.reduced if stationary else None,
     )
 
 

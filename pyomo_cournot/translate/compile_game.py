@@ -34,6 +34,7 @@ class CompiledGame:
     game: Game
     variables: list[Any]  # in the order of x, which may go on with the selectors of SOS conditions
     fixed: list[Any]
+    fixed_owner: Indices  # the one firm whose sales or cost use a fixed variable, or -1
 
     @property
     def block(self) -> CournotBlock:
@@ -173,7 +174,8 @@ class _Compiler:
         checks.dropped_limits(found, game, self.variables)
         checks.prices(found, game)
         checks.domains(found, game, self.variables)
-        return CompiledGame(found, game, self.variables, self.fixed)
+        fixed_owner = np.maximum(owner[~self.free][self.markets :], -1)
+        return CompiledGame(found, game, self.variables, self.fixed, fixed_owner)
 
     def _compile(self, parsed: ParsedRows, subject: Subject) -> Function:
         function = compile_rows(parsed, self.column, self.values, self.links, subject)

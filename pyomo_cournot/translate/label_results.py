@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component_namer import index_repr
 
-from pyomo_cournot.algebra.arrays import Mask, Vector
+from pyomo_cournot.algebra.arrays import Indices, Mask, Vector
 from pyomo_cournot.game.record import Kind
+from pyomo_cournot.game.shadow_prices import bound_prices
 from pyomo_cournot.proof.feasibility import Violation
 from pyomo_cournot.results.cross_check import CrossCheck
 from pyomo_cournot.results.display import Seller
@@ -68,6 +70,8 @@ def equilibrium(
             cross_check=cross_check,
             _values=point,
             _duals=_labelled(compiled.constraints, outcome.duals[: len(compiled.constraints)]),
+            _reduced=replace(point, values=_bound_prices(compiled, outcome, len(point.values))),
+            _owners=_owners(compiled),
             _sellers=(game.pairs.firm, game.pairs.market),
             _radius=outcome.radius,
         )
@@ -101,6 +105,21 @@ def _labelled(items: Sequence[Any], numbers: Vector) -> Labelled:
     first, component = distinct([item._component for item in items])
     names = [items[k].parent_component().name for k in first]
     return Labelled(names, component, [item._index for item in items], numbers, index_repr)
+
+
+def _bound_prices(compiled: CompiledGame, outcome: Outcome, entries: int) -> Vector:
+    """By entry of the point, the shadow price of a binding bound. The free variables come first."""
+    prices, game, free = np.zeros(entries), compiled.game, len(compiled.variables)
+    if outcome.reduced is not None:
+        reduced = outcome.reduced[: game.size]
+        prices[:free] = bound_prices(game, outcome.x, outcome.duals, reduced)[:free]
+    return prices
+
+
+def _owners(compiled: CompiledGame) -> Indices:
+    """By entry of the point, the position of its firm, or -1."""
+    free = np.maximum(compiled.game.owner[: len(compiled.variables)], -1)
+    return np.concatenate([free, np.full(len(compiled.structure.totals), -1), compiled.fixed_owner])
 
 
 def _gainers(outcome: Outcome) -> Mask:

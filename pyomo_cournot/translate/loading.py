@@ -1,13 +1,14 @@
-"""Writing values and duals into the user's model: all of them, or none."""
+"""Writing values and shadow prices into the user's model: all of them, or none."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 from pyomo.core.base import Constraint, Suffix, Var
 from pyomo.core.base.block import BlockData
 from pyomo.core.base.PyomoModel import ModelSolution, ModelSolutions
+from pyomo.core.base.suffix import active_import_suffix_generator
 from pyomo.core.base.var import VarData
 from pyomo.core.staleflag import StaleFlagManager
 
@@ -15,11 +16,30 @@ from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.errors import CournotError
 from pyomo_cournot.results.labels import Labelled
 
+SUFFIXES = ("dual", "rc")  # those that are filled
 
-def write(
-    block: Any, variables: Sequence[Any], values: Vector, constraints: Sequence[Any], duals: Vector
-) -> None:
-    """Set the variables that are not fixed, and fill the `dual` Suffixes from `block` upwards."""
+
+class Loadable(NamedTuple):
+    """A point on the components of one model. The numbers may go on beyond the components."""
+
+    variables: Sequence[Any]
+    values: Vector
+    reduced: Vector  # the shadow prices of the variables' bounds
+    constraints: Sequence[Any]
+    duals: Vector
+
+    def suffix(self, name: str) -> Iterable[tuple[Any, float]]:
+        """The entries of the import Suffix of this name."""
+        if name == "dual":
+            return zip(self.constraints, self.duals.tolist(), strict=False)
+        if name == "rc":
+            return zip(self.variables, self.reduced.tolist(), strict=False)
+        return ()
+
+
+def write(block: Any, point: Loadable) -> None:
+    """Set the variables that are not fixed, and renew the import Suffixes from `block` upwards."""
+    variables, values = point.variables, point.values
     before = [variable._value for variable in variables]
     suffixes = [(suffix, list(suffix.items())) for suffix in _importing(block)]
     # Some variables pass their value on, as a GDP disjunct's binary does to its indicator_var.
@@ -34,11 +54,9 @@ def write(
         for variable, value in zip(variables, values.tolist(), strict=True):
             if not variable._fixed:
                 variable._value, variable._stale = value, fresh
-        for suffix, stored in suffixes:
-            for key, _ in stored:
-                if not getattr(key, "active", True):  # its dual is that of an earlier solve
-                    del suffix[key]
-            suffix.update(zip(constraints, duals.tolist(), strict=False))
+        for suffix, _ in suffixes:
+            suffix.clear()  # what an earlier solver left does not belong to this point
+            suffix.update(point.suffix(suffix.local_name))
     except BaseException:
         for variable, value in zip(variables, before, strict=True):
             variable._value = value
@@ -52,25 +70,27 @@ def write(
 
 def _importing(block: Any) -> Iterator[Suffix]:
     while block is not None:
-        suffix = block.component("dual")
-        if isinstance(suffix, Suffix) and suffix.active and suffix.import_enabled():
-            yield suffix
+        yield from (suffix for _, suffix in active_import_suffix_generator(block))
         block = block.parent_block()
 
 
-def register(model: Any, status: Any, constraints: Sequence[Any], duals: Vector) -> None:
+def register(model: Any, status: Any, point: Loadable) -> None:
     """Enter a loaded point in `model.solutions`, from where `pyomo solve` saves the values."""
     solutions = getattr(model, "solutions", None)
     if isinstance(solutions, ModelSolutions):
         solution = ModelSolution()
         solution._metadata["status"] = status
         if model.component("dual") is not None:
-            pairs = zip(constraints, duals.tolist(), strict=False)
+            pairs = point.suffix("dual")
             solution._entry["constraint"] = {id(c): (c, {"Dual": dual}) for c, dual in pairs}
+        if model.component("rc") is not None:
+            solution._entry["variable"] = {
+                id(v): (v, {"Value": v.value, "Rc": price}) for v, price in point.suffix("rc")
+            }
         solutions.solutions, solutions.index = [solution], 0
 
 
-def load_labelled(model: Any, values: Labelled, duals: Labelled) -> None:
+def load_labelled(model: Any, values: Labelled, duals: Labelled, reduced: Labelled) -> None:
     """Write a point that may come from another copy of the model."""
     if (
         not isinstance(model, BlockData)
@@ -88,7 +108,8 @@ def load_labelled(model: Any, values: Labelled, duals: Labelled) -> None:
             )
     constraints = _find(model, duals, Constraint)
     present = [k for k, constraint in enumerate(constraints) if constraint is not None]
-    write(block, variables, values.values, [constraints[k] for k in present], duals.values[present])
+    kept = [constraints[k] for k in present]
+    write(block, Loadable(variables, values.values, reduced.values, kept, duals.values[present]))
 
 
 def _find(model: Any, labelled: Labelled, ctype: type) -> list[Any]:

@@ -9,7 +9,7 @@ from pyomo.gdp import Disjunct, Disjunction
 
 from pyomo_cournot import CournotError, piecewise_linear
 from pyomo_cournot.translate.compile_game import compile_game
-from pyomo_cournot.translate.loading import write
+from pyomo_cournot.translate.loading import Loadable, write
 from tests.support.small_games import duopoly, two_markets
 from tests.support.solving import run, solve
 
@@ -124,7 +124,8 @@ def test_gdp_indicators_are_loaded():
 def test_a_failed_load_restores_the_indicators():
     m = with_a_disjunction()
     with pytest.raises(ValueError, match="longer"):
-        write(m.game, [m.on.binary_indicator_var], np.zeros(2), [], np.zeros(0))
+        two = np.zeros(2)
+        write(m.game, Loadable([m.on.binary_indicator_var], two, two, [], np.zeros(0)))
     assert (m.on.indicator_var.value, m.on.binary_indicator_var.value) == (True, 1)
 
 
