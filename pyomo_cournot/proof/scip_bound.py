@@ -29,14 +29,12 @@ from pyomo_cournot.proof.propagation import (
 from pyomo_cournot.subsolvers import scip
 from pyomo_cournot.subsolvers.scip_ranges import Ranges
 
-_EPSILON = 1e-10  # of a variable's range: SCIP's epsilon, below which two of its values are one
-_FINEST = 10 * _EPSILON  # of the largest summand: the least gain that leaves room for that error
-_SLACK = 0.15  # of the accuracy: the bound's own slack, which an allowance has to exceed
+_FINEST = 1e-9  # of the largest summand: about what SCIP's feasibility tolerance lets it resolve
+_SHARPEST = 1e-12  # of the largest summand: what is still tried, with the least useful epsilon
+_SLACK = 0.15  # of the accuracy: an allowance below this share is out of reach
 _GENEROUS = 100.0  # times its typical size: a range that is worth the time to cut
 _HEADROOM = 1e4  # allowances above the cost now: keeps the box from closing in on the point
-_MOST_OF_EARNINGS = (
-    100.0  # a summand beyond this many times what the part can earn is not its money
-)
+_MOST_OF_EARNINGS = 100.0  # times what the part can earn: a larger summand is not its own money
 _VISIBLE = 2e6  # accuracies over an endless variable's size, for a coefficient of 10 in SCIP
 _WINDOW = 100.0  # typical sizes around the point, in which to look where nothing can be proved
 
@@ -63,7 +61,8 @@ def resolution(program: Game) -> float:
         feasible = ((rows >= program.row_low) & (rows <= program.row_high)).all()
         cost = float(program.cost.value(idle)[0])
         box = dominant_box(program, cost if feasible and np.isfinite(cost) else np.inf)
-        earnings = min(cost - _least_cost(program, box), program.scale.money)
+        markets = max(sum(len(terms.row) for terms in program.cost.terms), 1)  # or more
+        earnings = min(cost - _least_cost(program, box), markets * program.scale.money)
         largest = _largest_summand(program, Ranges.of(program, box))
         money = np.minimum(largest, _MOST_OF_EARNINGS * earnings)
     return _FINEST * float(money) if 0 < money < np.inf else 0.0
@@ -103,13 +102,17 @@ def gain_bound(
         _look_around(program, x, box, allowance, polish, clock)
         return ScipBound(np.inf, "ranges or costs that span too many decades")
 
+    if allowance >= _SHARPEST * largest:  # as where nobody sells, and the threshold is tiny
+        accuracy = allowance
     ranges = _with_visible_costs(program, Ranges.of(program, box), accuracy)
+    if accuracy < 10 * ranges.epsilon * largest:
+        ranges = ranges._replace(epsilon=accuracy / largest / 10)
     for careful in (False, True):
         if clock.expired:
             break
         search = scip.minimise(program, now, accuracy / 5, clock, hasty, careful, ranges)
         gain = 0.0 if search.x is None else polish(search.x)
-        bound = now - search.bound + _EPSILON * largest
+        bound = now - search.bound + ranges.epsilon * largest
         # A bound that a known point beats, x included, is SCIP's numerical failure and no proof.
         credible = search.x is not None and bound >= gain - accuracy / 2
         if credible or search.doubt:

@@ -49,9 +49,10 @@ def too_large(program: Game) -> str | None:
 
 def _translate(program: Game, ranges: Ranges) -> Translation:
     from pyomo_cournot.subsolvers.scip_model import Translation
+    from pyomo_cournot.subsolvers.scip_rows import UNITS
 
     translation = Translation(program, ranges)
-    translation.model.setParams(_SETTINGS)
+    translation.model.setParams({**_SETTINGS, "numerics/epsilon": UNITS * ranges.epsilon})
     translation.model.setParam(
         "misc/catchctrlc", threading.current_thread() is threading.main_thread()
     )

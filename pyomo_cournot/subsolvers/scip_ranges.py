@@ -23,6 +23,7 @@ class Ranges(NamedTuple):
     origin: Vector
     integer: Mask
     guessed: bool  # the sizes are typical ones, not bounds, so SCIP can only look for points
+    epsilon: float = 1e-12  # of its size: two values of a variable that are nearer count as one
 
     @staticmethod
     def of(program: Game, box: Interval, guessed: bool = False) -> Ranges:

@@ -15,7 +15,9 @@ import pyscipopt as scip
 UNITS = 10.0  # in a variable's size
 _FAINT = 1e-6  # of a row's strongest summand: ten times SCIP's feasibility tolerance
 _BLUNTEST = 1e4  # in a row's units, the largest coefficient of an integer or a curve
-_EPSILON = 1e-9  # SCIP takes a smaller coefficient for zero
+_EPSILON = 1e-9  # SCIP's LP solver may take a smaller coefficient for zero
+_WEAK = 1e-2  # of a row's strongest variable: a weaker summand magnifies that one's error too much
+_BLUR = 1e-10  # of that variable: such a row is widened by ten times the epsilon that we set
 _OUTWARDS = 1e-12  # of its summands' magnitudes: more than a sum of their ends is rounded by
 
 
@@ -74,7 +76,7 @@ class Rows:
         self.model.hideOutput()
         self.guessed = guessed
         self.doubt: str | None = None  # why the model may lack true points
-        self.relaxed = False  # whether it has points that are far from true
+        self.relaxed = False  # whether some row was widened
         self._known: dict[int, Entry] = {}
 
     def variable(self, low: float, high: float, vtype: str = "C") -> Any:
@@ -101,26 +103,35 @@ class Rows:
         known = self._known
         return [known[k]._replace(coefficient=c) for k, c in coefficients.items() if c], constants
 
-    def require(self, parts: Sequence[Any], low: float, high: float) -> None:
-        """low <= the sum of the parts <= high. A part is a `Value` or a linear expression."""
+    def require(
+        self, parts: Sequence[Any], low: float, high: float, unit: float = math.inf
+    ) -> None:
+        """low <= the sum of the parts <= high. A part is a `Value` or a linear expression.
+
+        SCIP's tolerance on the row is a share of its own unit, or of `unit` if that is finer.
+        """
         values = [part for part in parts if isinstance(part, Value)]
         curves = [value for value in values if not is_linear(value.expr)]
         straight = [part for part in parts if not isinstance(part, Value)]
         entries, constants = self.entries(straight + [v.expr for v in values if is_linear(v.expr)])
         low, high = (math.fsum([side, *(-c for c in constants)]) for side in (low, high))
         if low == high or not any(entry.integer for entry in entries):
-            self._add(entries, curves, low, high)
+            self._add(entries, curves, low, high, unit)
             return
         for sign, side in ((1.0, high), (-1.0, low)):
             if math.isfinite(side):
                 signed = [e._replace(coefficient=sign * e.coefficient) for e in entries]
                 bent = [curve.times(sign) for curve in curves]
                 signed, side = _tightened(signed, bent, sign * side)
-                self._add(signed, bent, -math.inf, side)
+                self._add(signed, bent, -math.inf, side, unit)
 
-    def _add(self, entries: list[Entry], curves: list[Value], low: float, high: float) -> None:
+    def _add(
+        self, entries: list[Entry], curves: list[Value], low: float, high: float, unit: float
+    ) -> None:
         strengths = [abs(e.coefficient) for e in entries] + [c.size / UNITS for c in curves]
         strongest = max(strengths, default=0.0)
+        continuous = [abs(e.coefficient) for e in entries if not e.integer]
+        coarsest = max(continuous, default=0.0)
         if not self.guessed:
             faint = [e.ends for e in entries if abs(e.coefficient) < _FAINT * strongest]
             faint += [[c.low, c.high] for c in curves if c.size / UNITS < _FAINT * strongest]
@@ -129,8 +140,12 @@ class Rows:
             for least, most in faint:
                 low, high = low - most, high - least
                 self.relaxed |= most - least > _EPSILON * strongest
+            # A variable is known only to epsilon, which a much weaker summand would have to absorb.
+            if any(_FAINT * strongest <= strength < _WEAK * coarsest for strength in strengths):
+                low, high = low - _BLUR * coarsest, high + _BLUR * coarsest
+                self.relaxed = True
         # A row is measured by its continuous variables, so that a big M does not blunt it.
-        unit = max((abs(e.coefficient) for e in entries if not e.integer), default=strongest)
+        unit = min(unit, coarsest or strongest)
         unit = unit if self.guessed else max(unit, strongest / _BLUNTEST)
         sides = _bound(low / unit) if unit else None, _bound(high / unit) if unit else None
         if sides != (None, None):

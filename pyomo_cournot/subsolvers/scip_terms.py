@@ -156,7 +156,8 @@ class TermWriter:
     def _copy(self, value: Value, unit: float) -> Any:
         """A variable that equals the value, in this unit."""
         variable = self.rows.variable(value.low / unit, value.high / unit)
-        self.rows.require([value, -unit * variable], 0.0, 0.0)
+        nearest = max(value.low, -value.high, 0.0)
+        self.rows.require([value, -unit * variable], 0.0, 0.0, nearest / UNITS or math.inf)
         return variable
 
     def _named(self, value: Value) -> Any:
@@ -248,7 +249,7 @@ class TermWriter:
         if exponent < 0:
             unit = self._middle(u, max(1.0, -exponent), f"a power of {exponent:g}")
         else:
-            unit = u.size / UNITS ** (2 / max(exponent, 2.0))
+            unit = u.size / UNITS ** (4 / max(exponent, 4.0))  # the power stays below 1e4
         base = self._copy(u, unit)
         factor = self._finite(Value.number(float(np.float64(unit) ** exponent))).expr
         return factor * (

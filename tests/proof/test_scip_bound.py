@@ -277,3 +277,29 @@ def random_program(seed):
 def test_random_programs_against_enumeration(seed):
     m, gain = random_program(seed)
     assert gain <= scip_bound(m, 1e-5).bound <= gain + 1e-5
+
+
+@pytest.mark.parametrize("wide", [1e2, 1e5, 1e6, 1e9])
+def test_a_small_room_beside_wide_variables_is_not_lost(wide):
+    """Through a - c, the second plant may make 5.0001 rather than 5."""
+    m = switched(monopolist(with_fees), 10)
+    m.a, m.b, m.c = (pyo.Var(bounds=(0, wide)) for _ in range(3))
+    m.net = pyo.Constraint(expr=sum(m.g.values()) <= 5 + m.a - m.b)
+    m.room = pyo.Constraint(expr=m.a - m.c <= 1e-4 * m.on[1])
+    m.back = pyo.Constraint(expr=m.c <= m.b)
+    assert scip_bound(m, 1e-5).bound >= (16 - 5.0001) * 5.0001 - 10
+
+
+@pytest.mark.parametrize("total", [False, True])
+def test_a_market_in_which_no_plant_pays_is_proved(total):
+    m = monopolist(lambda m, k: (2 + k) * m.g[k] + 82 * m.on[k], None, total=total)
+    assert solve(switched(m, 1e9)).sales[1] == 0
+
+
+def test_trade_without_bounds_is_proved():
+    """Buying at 9 and selling at 1 never pays."""
+    m = switched(monopolist(with_fees, total=True), 10)
+    m.buy, m.sell = pyo.Var(bounds=(0, None)), pyo.Var(bounds=(0, None))
+    m.sold.set_value(m.q + m.sell == sum(m.g.values()) + m.buy)
+    m.game.cost[1] = m.game.cost[1].expr + 9 * m.buy - m.sell
+    assert solve(m).profit[1] == pytest.approx(54)
