@@ -4,6 +4,7 @@ import numpy as np
 import pyomo.environ as pyo
 import pytest
 
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.proof.infeasible import Infeasibility
 from pyomo_cournot.translate.compile_game import compile_game
@@ -28,8 +29,8 @@ def proofs(m):
     """Whether our own arithmetic proves the game infeasible, and whether SCIP does."""
     with np.errstate(all="ignore"):
         game = epigraph(compile_game(m).game).game
-        found = Infeasibility(game, np.zeros(game.size), np.inf)
-        return found.is_plain(), found.is_proved_by_scip(np.inf)
+        found = Infeasibility(game, np.zeros(game.size), Clock())
+        return found.is_plain(), found.is_proved_by_scip(Clock())
 
 
 PLAIN = {
