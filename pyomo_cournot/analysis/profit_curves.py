@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, scatter
 from pyomo_cournot.algebra.function import Function
+from pyomo_cournot.analysis.jumps import traced
 from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
@@ -22,6 +25,18 @@ from pyomo_cournot.translate.audit.withdrawal import audit, warned
 from pyomo_cournot.translate.compile_game import CompiledGame
 
 _SECONDS = 1.0  # for one point of a curve
+_FAR = 2.0  # times the typical sales: a bound beyond that would squeeze the picture into a corner
+_MARGIN = 1.4  # times the typical sales: where a curve ends if its bound is far
+_OUTSIDE = 1e-6  # of a variable's size: so far past a bound is rounding in the grid
+_SCIP_ERROR = 1e-5  # relative: what SCIP's points are good to, in constraints and in money
+
+
+class Curve(NamedTuple):
+    """Points to draw, with NaN in `y` at each jump and where there is no value."""
+
+    x: Vector
+    y: Vector
+    stepped: bool  # nothing between the points is allowed
 
 
 class Grid(NamedTuple):
@@ -47,9 +62,9 @@ def sales_grid(game: Game, chosen: Mask, marks: Vector, points: int) -> Grid:
     low, high = constant + ends.min(0).sum(), constant + ends.max(0).sum()
     volume = game.scale.size[game.totals][game.pairs.market[chosen]].sum()
     reach = max(volume, np.abs(marks).max(initial=0.0), low, -high)
-    goes_on = bool(high > 2 * reach)
+    goes_on = bool(high > _FAR * reach)
     low, high = (
-        end if abs(end) <= 2 * reach else 1.4 * reach * np.sign(end) for end in (low, high)
+        end if abs(end) <= _FAR * reach else _MARGIN * reach * np.sign(end) for end in (low, high)
     )
     grid = np.linspace(low, high, points)
     stepped = len(used) == 1 and bool(game.integer[used[0]])
@@ -60,23 +75,28 @@ def sales_grid(game: Game, chosen: Mask, marks: Vector, points: int) -> Grid:
 
 def profit_curve(
     game: Game, x: Vector, firm: int, chosen: Mask, marks: Vector, points: int
-) -> tuple[Vector, Vector, bool]:
-    """Sales that include the marks, the profits there, and whether the sales are stepped."""
+) -> Curve:
+    """A firm's profit, at sales that include the marks."""
     grid = sales_grid(game, chosen, marks, points)
     sales = np.union1d(grid.sales, marks)
-    found = _profits(game, x, firm, chosen, sales)
+    profits = _profits(game, x, firm, chosen)
+    found = profits(sales)
     near = found[(sales <= marks.max()) & np.isfinite(found)]
     if grid.goes_on and not grid.stepped and len(near) and np.ptp(near) > 0:
         # A long fall into losses would flatten the part that matters.
         last = np.flatnonzero(found >= near.min() - np.ptp(near))[-1]
         if last + 2 < len(sales):
             sales = np.union1d(np.linspace(sales[0], sales[last + 1], points), marks)
-            found = _profits(game, x, firm, chosen, sales)
-    return sales, found, grid.stepped
+            found = profits(sales)
+    return _curve(profits, sales, found, grid.stepped)
 
 
-def _profits(game: Game, x: Vector, firm: int, chosen: Mask, sales: Vector) -> Vector:
-    """What the firm expects at each of these sales, with its other choices at their best.
+def _curve(function: Callable[[Vector], Vector], x: Vector, y: Vector, stepped: bool) -> Curve:
+    return Curve(x, y, True) if stepped else Curve(*traced(function, x, y), False)
+
+
+def _profits(game: Game, x: Vector, firm: int, chosen: Mask) -> Callable[[Vector], Vector]:
+    """What the firm expects as a function of its sales, with its other choices at their best.
 
     The rivals stay at x. A figure is NaN where the firm cannot sell that much.
     """
@@ -91,15 +111,19 @@ def _profits(game: Game, x: Vector, firm: int, chosen: Mask, sales: Vector) -> V
     )
     slope, constant = sales_line(game, chosen)
     slope, now = slope[mine], float(program.cost.value(program.expand(x[mine]))[0])
-    found = np.full(len(sales), np.nan)
-    for k, amount in enumerate(sales - constant):
+    earned = game.profit(game.expand(x))[firm]
+
+    def profit(amount: float) -> float:
         y = amount / slope if program.size == 1 else _best_with(program, slope, amount, now)
-        if y is not None:
-            z = program.expand(np.clip(y, program.lb, program.ub))
-            inside = np.abs(z[: len(y)] - y) <= 1e-6 * program.scale.size[: len(y)]
-            if inside.all() and violations(program, z).max(initial=0.0) <= 1e-5:
-                found[k] = now - program.cost.value(z)[0]
-    return game.profit(game.expand(x))[firm] + found
+        if y is None:
+            return np.nan
+        z = program.expand(np.clip(y, program.lb, program.ub))
+        inside = np.abs(z[: len(y)] - y) <= _OUTSIDE * program.scale.size[: len(y)]
+        if inside.all() and violations(program, z).max(initial=0.0) <= _SCIP_ERROR:
+            return earned + (now - program.cost.value(z)[0])
+        return np.nan
+
+    return lambda sales: np.array([profit(amount) for amount in sales - constant])
 
 
 def _best_with(program: Game, slope: Vector, amount: float, now: float) -> Vector | None:
@@ -111,11 +135,17 @@ def _best_with(program: Game, slope: Vector, amount: float, now: float) -> Vecto
         row_high=np.append(program.row_high, amount),
         row_owner=np.append(program.row_owner, 0),
     )
-    tolerance, clock = 1e-5 * program.scale.money, Clock(_SECONDS)
+    tolerance, clock = _SCIP_ERROR * program.scale.money, Clock(_SECONDS)
     return scip.minimise(pinned, now, tolerance, clock, False).x
 
 
-def reactions(compiled: CompiledGame, firm: int, rival_sales: Vector) -> Vector:
+def reaction_curve(compiled: CompiledGame, firm: int, grid: Grid) -> Curve:
+    """A duopolist's sales against its rival's."""
+    reactions = partial(_reactions, compiled, firm)
+    return _curve(reactions, grid.sales, reactions(grid.sales), grid.stepped)
+
+
+def _reactions(compiled: CompiledGame, firm: int, rival_sales: Vector) -> Vector:
     """A duopolist's sales at its proved best response to each of these; NaN where it has none."""
     game, options = compiled.game, Options(time_limit=_SECONDS)
     rival, theirs = 1 - firm, game.owner != firm
@@ -133,13 +163,3 @@ def reactions(compiled: CompiledGame, firm: int, rival_sales: Vector) -> Vector:
         if not warned(audit(compiled, outcome, options, firm=firm)):
             found[k] = game.sales(game.expand(outcome.x))[game.pairs.firm == firm].sum()
     return found
-
-
-def jumps(x: Vector, y: Vector) -> Mask:
-    """By step of a curve, whether it is a jump: large, and far steeper than those beside it."""
-    if len(y) < 4 or not np.isfinite(y).any():
-        return np.zeros(len(y) - 1, bool)
-    rise = np.nan_to_num(np.abs(np.diff(y)))
-    steep = np.pad(rise / np.diff(x), 1)
-    large = rise > max(0.02 * (np.nanmax(y) - np.nanmin(y)), 1e-6 * np.nanmax(np.abs(y)))
-    return large & (steep[1:-1] > 6 * np.maximum(steep[:-2], steep[2:]))

@@ -7,7 +7,7 @@ import traceback
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor, ProcessPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -18,7 +18,7 @@ from pyomo_cournot.executors import check_executor, run_all
 from pyomo_cournot.options import parse
 from pyomo_cournot.results.display import MOST_ROWS, Shown
 from pyomo_cournot.results.equilibrium import Equilibrium
-from pyomo_cournot.results.tables import Page, Table, cell, frame
+from pyomo_cournot.results.tables import Page, Table, cell, frame, unused
 from pyomo_cournot.solver import CournotSolver
 
 if TYPE_CHECKING:
@@ -37,12 +37,14 @@ class ScenarioOutcome(Shown):
         equilibrium: the solver's point, or None if there is none.
         error: None if the target was reached, and otherwise the exception or the solver's message.
         traceback: where the exception was raised.
+        labels: its row's entries in the index of a DataFrame of scenarios, by the levels' names.
     """
 
     scenario: dict[str, Any]
     equilibrium: Equilibrium | None
     error: str | None
     traceback: str | None = None
+    labels: dict[str, Any] = field(default_factory=dict)
 
     def to_frame(self) -> pd.DataFrame:
         """Its rows of `Sweep.to_frame`."""
@@ -103,7 +105,8 @@ class Sweep(Shown, Sequence[ScenarioOutcome]):
 
 
 def _row(number: int, outcome: ScenarioOutcome) -> tuple[Any, ...]:
-    keywords = ", ".join(f"{key}={cell(value)}" for key, value in outcome.scenario.items())
+    settings = [f"{key}={cell(value)}" for key, value in outcome.scenario.items()]
+    keywords = ", ".join([*map(cell, outcome.labels.values()), *settings])
     label, eq = shorten(f"{number}: {' '.join(keywords.split())}", 50), outcome.equilibrium
     if eq is None:
         return label, None, None, None
@@ -130,6 +133,7 @@ def sweep(
     options = dict(options.pop("options", None) or {}) | options
     parse(options)
     listed = _scenarios(scenarios)
+    labels = _index_labels(scenarios) or [{} for _ in listed]
     _check(build, executor)
     answers: dict[int, _Answer] = {}
     interrupted = False
@@ -149,14 +153,39 @@ def sweep(
             stacklevel=2,
         )
     unfinished = None, _INTERRUPTED, None
-    outcomes = (ScenarioOutcome(s, *answers.get(k, unfinished)) for k, s in enumerate(listed))
+    outcomes = (
+        ScenarioOutcome(s, *answers.get(k, unfinished), labels[k]) for k, s in enumerate(listed)
+    )
     return Sweep(tuple(outcomes), interrupted)
+
+
+def _is_frame(scenarios: Any) -> bool:
+    return all(hasattr(scenarios, name) for name in ("columns", "index", "to_dict"))
+
+
+def _index_labels(scenarios: Any) -> list[dict[str, Any]]:
+    """By row of a DataFrame, its index, unless that only counts the rows or repeats a column."""
+    if not _is_frame(scenarios):
+        return []
+    index = scenarios.index
+    levels: dict[str, list[Any]] = {}
+    for k, name in enumerate(index.names):
+        level = index.get_level_values(k).tolist()
+        if name is None and index.nlevels == 1 and level == list(range(len(level))):
+            continue
+        if name in scenarios.columns and scenarios[name].tolist() == level:
+            continue
+        unnamed = "index" if index.nlevels == 1 else f"level_{k}"  # as reset_index names them
+        levels[unused(unnamed if name is None else str(name), levels, "index_")] = level
+    return [dict(zip(levels, row, strict=True)) for row in zip(*levels.values(), strict=True)]
 
 
 def _scenarios(scenarios: Any) -> list[dict[str, Any]]:
     remedy = 'Give a list of dicts of keywords for build, such as [{"tax": 0}, {"tax": 1}].'
-    if hasattr(scenarios, "columns") and hasattr(scenarios, "to_dict"):
-        scenarios = scenarios.to_dict("records")
+    if _is_frame(scenarios):
+        if not scenarios.columns.is_unique:
+            raise CournotError("two columns of the scenarios have the same name. Rename one.")
+        scenarios = scenarios.to_dict("records") or [{}] * len(scenarios)
     if isinstance(scenarios, Mapping | str) or not isinstance(scenarios, Iterable):
         raise CournotError(f"the scenarios are a {type(scenarios).__name__}. {remedy}")
     listed = list(scenarios)

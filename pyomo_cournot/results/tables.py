@@ -5,7 +5,7 @@ from __future__ import annotations
 import html
 import importlib
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -35,6 +35,13 @@ def optional(module: str, purpose: str) -> Any:
 def frame(columns: Any) -> pd.DataFrame:
     """A DataFrame of these columns or records."""
     return optional("pandas", "to_frame()").DataFrame(columns)
+
+
+def unused(name: str, taken: Container[str], prefix: str) -> str:
+    """A name for a column: this one, with the prefix as often as it takes to be new."""
+    while name in taken:
+        name = prefix + name
+    return name
 
 
 def cell(value: Any) -> str:

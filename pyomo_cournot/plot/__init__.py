@@ -1,0 +1,7 @@
+"""Pictures of games and results. Each function draws on `ax`, or on new Axes, and returns them."""
+
+from pyomo_cournot.plot.history import convergence
+from pyomo_cournot.plot.scenarios import sweep
+from pyomo_cournot.plot.strategies import best_responses, profit
+
+__all__ = ["best_responses", "convergence", "profit", "sweep"]
