@@ -18,10 +18,10 @@ from pyomo_cournot.game.bounds import box as box_of
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.dominance import dominant_box
 from pyomo_cournot.proof.propagation import Box, Constraints, integers, narrowed
+from pyomo_cournot.proof.tolerances import INFEASIBLE_BY
 from pyomo_cournot.subsolvers import scip
 from pyomo_cournot.subsolvers.linear import least_violation
 
-_TOLERANCE = 1e-8  # of a row's own terms: by this much a feasible point may miss it
 _MOST_ROUNDS = 30  # of propagation; the ray follows longer chains of linear rows
 _ALIKE = 1e3  # scales within this factor show HiGHS the same coefficients
 _NOISE = 1e-9  # of its summands: a ray's coefficient that HiGHS meant to be zero
@@ -36,7 +36,7 @@ class Infeasibility:
     def __init__(self, game: Game, x: Vector, clock: Clock) -> None:
         self.rays: list[Vector] = []
         crossed = game.lb > game.ub
-        margin = _TOLERANCE * (np.abs(game.lb) + np.abs(game.ub))
+        margin = INFEASIBLE_BY * (np.abs(game.lb) + np.abs(game.ub))
         self.crossed = bool((crossed & ~(game.lb - game.ub < margin)).any())
         lb, ub = np.minimum(game.lb, game.ub), np.maximum(game.lb, game.ub)
         game = replace(game, lb=lb, ub=ub, cost=Function(np.zeros(1)))
@@ -102,7 +102,7 @@ def _loosened(game: Game, points: list[Vector]) -> Game:
             size = size + scatter(group.row, values, len(rows))
         terms = np.fmax(terms, size)
     low, high = (
-        side + sign * _TOLERANCE * (terms + np.nan_to_num(np.abs(side), posinf=0.0))
+        side + sign * INFEASIBLE_BY * (terms + np.nan_to_num(np.abs(side), posinf=0.0))
         for side, sign in ((game.row_low, -1), (game.row_high, 1))
     )
     return replace(game, row_low=low, row_high=high)

@@ -13,7 +13,7 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Indices, Mask, Vector, marked, scatter
 from pyomo_cournot.algebra.function import Function, Terms
-from pyomo_cournot.algebra.intervals import ROUNDING, Interval, add, mul, widen
+from pyomo_cournot.algebra.intervals import HUGE, ROUNDING, Interval, add, mul, widen
 from pyomo_cournot.algebra.shape import Plan
 from pyomo_cournot.game.bounds import WHOLE
 from pyomo_cournot.game.game import Game
@@ -24,6 +24,7 @@ _MOST_NUMBERS = 2e7  # held while terms are enclosed; past it, a range is one ce
 # The edges of the cells, in units of the range: finest near its end, and on to 1e30 times it.
 _RUNGS = 2.0 ** np.r_[-48:-6:3, -6:-2, -2:0:0.25, 0:4, 4:101:4]
 _LADDER = np.concatenate([[-np.inf], -_RUNGS[::-1], [0.0], _RUNGS, [np.inf]])
+_WORTHWHILE = 1.25  # a range that shrinks by less ends the propagation
 
 
 class Box(NamedTuple):
@@ -58,7 +59,9 @@ class Box(NamedTuple):
     def is_much_smaller(self, before: Box) -> bool:
         """Whether some range has lost an infinite end, or a fifth of its width."""
         closed = (np.isinf(before) & np.isfinite(self)).any()
-        return bool(closed or (1.25 * (self.high - self.low) < before.high - before.low).any())
+        return bool(
+            closed or (_WORTHWHILE * (self.high - self.low) < before.high - before.low).any()
+        )
 
 
 class Constraints(NamedTuple):
@@ -96,7 +99,7 @@ def sums(group: Indices, summands: Interval, count: int) -> Interval:
     share = ROUNDING * np.bincount(group, minlength=count)
     ends = []
     for sign, end in zip((1, -1), summands, strict=True):
-        least = np.minimum(np.fmax(sign * end, -np.inf), 1e300)
+        least = np.minimum(np.fmax(sign * end, -np.inf), HUGE)
         total = np.zeros((count, *least.shape[1:]))
         np.add.at(total, group, least - (share[group] * np.abs(least).T).T)
         ends.append(sign * total)
@@ -110,7 +113,7 @@ def others(group: Indices, summands: Interval, count: int) -> Interval:
     """
     share, ends = ROUNDING * np.bincount(group, minlength=count)[group], []
     for sign, end in zip((1, -1), summands, strict=True):
-        least = np.minimum(np.fmax(sign * end, -np.inf), 1e300)
+        least = np.minimum(np.fmax(sign * end, -np.inf), HUGE)
         largest = np.zeros(count, np.intp)
         order = np.argsort(np.abs(least))
         largest[group[order]] = order

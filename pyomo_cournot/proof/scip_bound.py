@@ -26,17 +26,21 @@ from pyomo_cournot.proof.propagation import (
     term_ranges,
     work,
 )
+from pyomo_cournot.proof.tolerances import (
+    MOST_OF_EARNINGS,
+    SCIP_RESOLUTION,
+    SCIP_SHARPEST,
+    SCIP_VISIBLE,
+)
 from pyomo_cournot.subsolvers import scip
 from pyomo_cournot.subsolvers.scip_ranges import Ranges
 
-_FINEST = 1e-9  # of the largest summand: about what SCIP's feasibility tolerance lets it resolve
-_SHARPEST = 1e-12  # of the largest summand: what is still tried, with the least useful epsilon
 _SLACK = 0.15  # of the accuracy: an allowance below this share is out of reach
 _GENEROUS = 100.0  # times its typical size: a range that is worth the time to cut
 _HEADROOM = 1e4  # allowances above the cost now: keeps the box from closing in on the point
-_MOST_OF_EARNINGS = 100.0  # times what the part can earn: a larger summand is not its own money
-_VISIBLE = 2e6  # accuracies over an endless variable's size, for a coefficient of 10 in SCIP
 _WINDOW = 100.0  # typical sizes around the point, in which to look where nothing can be proved
+_GAP = 0.2  # of the accuracy: the gap that SCIP is asked to close
+_EPSILONS = 10  # the accuracy is at least so many of SCIP's epsilons of the largest summand
 
 
 class ScipBound(NamedTuple):
@@ -64,8 +68,8 @@ def resolution(program: Game) -> float:
         markets = max(sum(len(terms.row) for terms in program.cost.terms), 1)  # or more
         earnings = min(cost - _least_cost(program, box), markets * program.scale.money)
         largest = _largest_summand(program, Ranges.of(program, box))
-        money = np.minimum(largest, _MOST_OF_EARNINGS * earnings)
-    return _FINEST * float(money) if 0 < money < np.inf else 0.0
+        money = np.minimum(largest, MOST_OF_EARNINGS * earnings)
+    return SCIP_RESOLUTION * float(money) if 0 < money < np.inf else 0.0
 
 
 def gain_bound(
@@ -88,29 +92,29 @@ def gain_bound(
     def suits_scip(box: Box) -> bool:
         if (box.reach > _GENEROUS * program.scale.size).any():
             return False
-        return _FINEST * _largest_summand(program, Ranges.of(program, box)) < allowance
+        return SCIP_RESOLUTION * _largest_summand(program, Ranges.of(program, box)) < allowance
 
     box = dominant_box(program, now + _HEADROOM * allowance, suits_scip)
     largest = _largest_summand(program, Ranges.of(program, box))
-    if not 0 < _FINEST * largest < allowance:
+    if not 0 < SCIP_RESOLUTION * largest < allowance:
         plain = now - _least_cost(program, box)
         if plain <= allowance / 2:
             return ScipBound(max(plain, 0.0), None)
-    accuracy = max(allowance, _FINEST * largest)
+    accuracy = max(allowance, SCIP_RESOLUTION * largest)
     hopeless = _SLACK * accuracy > allowance and _SLACK * accuracy > resolution(program)
     if hopeless or not 0 < accuracy < np.inf:
         _look_around(program, x, box, allowance, polish, clock)
         return ScipBound(np.inf, "ranges or costs that span too many decades")
 
-    if allowance >= _SHARPEST * largest:  # as where nobody sells, and the threshold is tiny
+    if allowance >= SCIP_SHARPEST * largest:  # as where nobody sells, and the threshold is tiny
         accuracy = allowance
     ranges = _with_visible_costs(program, Ranges.of(program, box), accuracy)
-    if accuracy < 10 * ranges.epsilon * largest:
-        ranges = ranges._replace(epsilon=accuracy / largest / 10)
+    if accuracy < _EPSILONS * ranges.epsilon * largest:
+        ranges = ranges._replace(epsilon=accuracy / largest / _EPSILONS)
     for careful in (False, True):
         if clock.expired:
             break
-        search = scip.minimise(program, now, accuracy / 5, clock, hasty, careful, ranges)
+        search = scip.minimise(program, now, _GAP * accuracy, clock, hasty, careful, ranges)
         gain = 0.0 if search.x is None else polish(search.x)
         bound = now - search.bound + ranges.epsilon * largest
         # A bound that a known point beats, x included, is SCIP's numerical failure and no proof.
@@ -161,7 +165,7 @@ def _with_visible_costs(program: Game, ranges: Ranges, accuracy: float) -> Range
     """
     slope = np.abs(program.cost.linear.transposed().dot(np.ones(1), program.width))
     wanted = np.where(
-        np.isinf(ranges.high - ranges.low) & (slope > 0), _VISIBLE * accuracy / slope, 0.0
+        np.isinf(ranges.high - ranges.low) & (slope > 0), SCIP_VISIBLE * accuracy / slope, 0.0
     )
     return ranges._replace(size=np.maximum(ranges.size, wanted))
 
@@ -177,7 +181,7 @@ def _look_around(
     """Let SCIP seek a deviation of typical size, which proves nothing but may refute x."""
     z, reach = np.clip(program.expand(x), *box), _WINDOW * program.scale.size
     window = np.maximum(box.low, z - reach), np.minimum(box.high, z + reach)
-    tolerance = max(allowance, _FINEST * program.scale.money) / 5
+    tolerance = _GAP * max(allowance, SCIP_RESOLUTION * program.scale.money)
     now = float(program.cost.value(program.expand(x))[0])
     ranges = Ranges.of(program, window, guessed=True)
     search = scip.minimise(program, now, tolerance, clock, True, ranges=ranges)

@@ -18,6 +18,7 @@ LEAST_TOL = 1e-9  # `tol` is no smaller than this for constraints, whatever it i
 ROW_ROUNDING = 16 * EPSILON  # of all its terms, integer and fixed ones included
 FIXED_ROW = 1e-12  # a constraint on fixed variables alone was met by an earlier solve this closely
 DEVIATION_TOL = 2e-12  # a better strategy meets constraints this closely: less than a jump's hair
+INFEASIBLE_BY = 1e-8  # a game is infeasible only if it stays so with every side moved out by this
 CRUMB_SIZE = 1e-2  # of a variable's size: a crumb is at most `tol` times this
 EQUATION = 1e-11  # a range this narrow is an equation, for the test of convexity
 
@@ -41,6 +42,12 @@ E_FOLDS = 1500  # floats span fewer powers of e: beyond an end, profit is taken 
 # A global search is not repeated for a part whose every number is the same to this share.
 SAME_PART = 1e-13
 SAME_PART_SLACK = 1e-3  # of the part's allowance, which is then added to the earlier bound
+
+# SCIP. The settings of its own model, which these presuppose, stand in subsolvers/scip*.py.
+SCIP_RESOLUTION = 1e-9  # of a part's largest summand: what SCIP's feasibility tolerance resolves
+SCIP_SHARPEST = 1e-12  # of that summand: what is still tried, with the least useful epsilon
+SCIP_VISIBLE = 2e6  # accuracies over an endless variable's size, for a coefficient of 10 in SCIP
+MOST_OF_EARNINGS = 100.0  # times what a part can earn: a larger summand is not its own money
 
 # Convexity.
 LEAST_EIGENVALUE = -1e-14  # for each coordinate, of a Hessian scaled to entries of at most 1

@@ -117,7 +117,7 @@ def _along(rows: dict[int, Sparse], hint: Sparse) -> Sparse:
 def _enclosed(order: Order, number: Fraction) -> Growth:
     if not number:
         return ZERO
-    if abs(number) > 1e300:
+    if abs(number) > intervals.HUGE:
         return Growth(order, np.float64(-np.inf), np.float64(np.inf))
     near = np.float64(number)
     return Growth(order, np.nextafter(near, -np.inf), np.nextafter(near, np.inf))

@@ -12,11 +12,12 @@ from pyomo_cournot.subsolvers.highs import load, run
 from pyomo_cournot.subsolvers.qp import QP, Answer, with_links
 
 _NO_HESSIAN = Entries.diagonal(np.zeros(0))
+_FEASIBILITY = 1e-9  # of a scaled row, and so below the solver's own test of a constraint
 
 
 def _solve(problem: QP, seconds: float) -> Answer | None:
     highs = load(problem, seconds)
-    highs.setOptionValue("primal_feasibility_tolerance", 1e-9)
+    highs.setOptionValue("primal_feasibility_tolerance", _FEASIBILITY)
     return run(highs)
 
 

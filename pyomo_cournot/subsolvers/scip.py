@@ -31,6 +31,13 @@ _SETTINGS = {
     "separating/aggregation/freq": -1,
     "heuristics/mpec/freq": -1,
 }
+_CAREFUL = {"presolving/maxrounds": 0, "numerics/feastol": 1e-6}  # after a numerical failure
+_ANY_POINT = {"limits/gap": 0.5, "limits/stallnodes": 100}  # near enough to the one asked for
+_LONGEST = 1e9  # seconds, which SCIP takes for no limit
+_NO_BOUND = -1e19  # a dual bound at SCIP's infinity
+_OWN_ERROR = 0.25  # of the tolerance, by which the bound is lowered
+_FIRST_LOOK, _LONG_LOOK, _LOOK_GROWTH = 50, 1000, 4  # nodes after which a hasty search takes stock
+_CLEAR_GAIN = 100  # tolerances: a deviation that is worth stopping for
 
 
 class Search(NamedTuple):
@@ -64,7 +71,7 @@ def _translate(program: Game, ranges: Ranges) -> Translation:
 
 def _optimise(translation: Translation, clock: Clock, nodes: int) -> str:
     model = translation.model
-    left = min(clock.left, 1e9)
+    left = min(clock.left, _LONGEST)
     if left <= 0:
         return "timelimit"
     model.setParams({"limits/time": model.getSolvingTime() + left, "limits/totalnodes": nodes})
@@ -94,7 +101,7 @@ def minimise(
     if doubt := too_large(program):
         return Search(-np.inf, None, doubt)
     ranges = ranges or Ranges.of(program, implied_box(program), guessed=True)
-    translation, slack = _translate(program, ranges), tolerance / 4
+    translation, slack = _translate(program, ranges), _OWN_ERROR * tolerance
     if not translation.minimise_cost(slack):
         return Search(-np.inf, None, "a cost that dwarfs the revenue")
     model, doubt, money = translation.model, translation.rows.doubt, translation.money
@@ -102,19 +109,18 @@ def minimise(
     most = _NODES_IN_DOUBT if doubt or ranges.guessed else MOST_NODES
     model.setParam("limits/absgap", tolerance / money)
     if careful:
-        model.setParams({"presolving/maxrounds": 0, "numerics/feastol": 1e-6})
-    nodes = 50 if hasty else most
+        model.setParams(_CAREFUL)
+    nodes = _FIRST_LOOK if hasty else most
     while (status := _optimise(translation, clock, nodes)) == "totalnodelimit" and nodes < most:
         gain = now - model.getPrimalbound() * money
-        if gain > 1e2 * tolerance and (
-            nodes > 1000 or gain > 0.5 * (now - model.getDualbound() * money)
-        ):
+        most_of_it = gain > (now - model.getDualbound() * money) / 2
+        if gain > _CLEAR_GAIN * tolerance and (most_of_it or nodes > _LONG_LOOK):
             break
-        nodes = min(4 * nodes, most)
+        nodes = min(_LOOK_GROWTH * nodes, most)
     if status == "failed" or model.getStageName() in ("INIT", "PROBLEM"):
         return Search(-np.inf, None, doubt)
     x, bound = translation.point(), model.getDualbound()
-    if status in ("unbounded", "inforunbd") or bound <= -1e19 or doubt or ranges.guessed:
+    if status in ("unbounded", "inforunbd") or bound <= _NO_BOUND or doubt or ranges.guessed:
         return Search(-np.inf, x, doubt)
     bound = np.inf if status == "infeasible" else bound * money + translation.offset - slack
     loose = translation.rows.relaxed or translation.offset == -np.inf
@@ -125,7 +131,7 @@ def feasible_point(game: Game, near: Vector, clock: Clock) -> Vector | None:
     """A feasible point around `near`, if SCIP finds one."""
     translation = _translate(game, Ranges.of(game, implied_box(game), guessed=True))
     translation.approach(near)
-    translation.model.setParams({"limits/gap": 0.5, "limits/stallnodes": 100})
+    translation.model.setParams(_ANY_POINT)
     status = _optimise(translation, clock, MOST_NODES)
     if status == "failed" or translation.model.getStageName() == "PROBLEM":
         return None

@@ -12,6 +12,7 @@ from pyomo_cournot.game.game import Game
 
 _MOST_INTEGERS = 1e5  # values of one variable; one with more is relaxed to a continuous one
 _NARROWEST = 1e-4  # of its magnitude, the least size of a range: its rounding stays below epsilon
+_OFF_ZERO = 0.1  # of its distance from zero: a narrower range is measured from its own end
 
 
 class Ranges(NamedTuple):
@@ -33,7 +34,7 @@ class Ranges(NamedTuple):
         anchor, width = np.clip(0.0, low, high), high - low
         if not guessed:
             integer &= np.isinf(width) | (width <= _MOST_INTEGERS)
-        origin = np.where(width < np.abs(anchor) / 10, anchor, 0.0)
+        origin = np.where(width < _OFF_ZERO * np.abs(anchor), anchor, 0.0)
         size = np.maximum(high - origin, origin - low)
         typical = np.maximum(program.scale.size, np.abs(anchor - origin))
         size = np.where(np.isinf(width) | guessed, np.minimum(size, typical), size)

@@ -19,6 +19,7 @@ _EPSILON = 1e-9  # SCIP's LP solver may take a smaller coefficient for zero
 _WEAK = 1e-2  # of a row's strongest variable: a weaker summand magnifies that one's error too much
 _BLUR = 1e-10  # of that variable: such a row is widened by ten times the epsilon that we set
 _OUTWARDS = 1e-12  # of its summands' magnitudes: more than a sum of their ends is rounded by
+_NO_BOUND = 1e15  # a larger bound only harms SCIP's numerics; leaving it out relaxes the model
 
 
 class Value(NamedTuple):
@@ -64,7 +65,7 @@ def is_linear(expr: Any) -> bool:
 
 def _bound(value: float) -> float | None:
     """A bound as SCIP takes it. Leaving one out only relaxes the model."""
-    return float(value) if abs(value) < 1e15 else None
+    return float(value) if abs(value) < _NO_BOUND else None
 
 
 class Rows:

@@ -37,6 +37,8 @@ _BIGGEST_M = 1e5  # beyond it an indicator constraint takes over, since a binary
 _MOST_VALUES = 10_000  # of an integer at which a condition is tried
 _EXACT = 2.0**52  # whole numbers up to this are added and multiplied without rounding
 _KEEP_WHOLE = frozenset(["add", "mul", "line", "abs", "max", "=sum", "=mul"])
+_DECADES = 4.0  # that a scaled power may span
+_ABSURD = 1e100  # a size that is of no use as a unit
 
 
 class _Test(NamedTuple):
@@ -249,7 +251,7 @@ class TermWriter:
         if exponent < 0:
             unit = self._middle(u, max(1.0, -exponent), f"a power of {exponent:g}")
         else:
-            unit = u.size / UNITS ** (4 / max(exponent, 4.0))  # the power stays below 1e4
+            unit = u.size / UNITS ** (_DECADES / max(exponent, _DECADES))
         base = self._copy(u, unit)
         factor = self._finite(Value.number(float(np.float64(unit) ** exponent))).expr
         return factor * (
@@ -334,7 +336,7 @@ def _enclosure(operation: str, args: tuple[Value, ...]) -> Value:
     size = max(abs(float(end)) for end in usual)
     whole = operation in _KEEP_WHOLE and all(arg.whole for arg in args)
     whole = whole and max(-low, high, *(arg.size for arg in args)) < _EXACT
-    return Value(None, float(low), float(high), size if 0 < size < 1e100 else 1.0, bool(whole))
+    return Value(None, float(low), float(high), size if 0 < size < _ABSURD else 1.0, bool(whole))
 
 
 def _test(
