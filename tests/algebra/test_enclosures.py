@@ -24,8 +24,7 @@ def test_every_interval_operation_is_tried():
     shapes = [enclosures.compiled(formula).shape for formula in named.values()]
     plans = [plan for shape in shapes for plan in (shape.tangent, shape.hessian)]
     tried = {step[0] for plan in plans for step in plan.steps}
-    # Operations as written enclose Python's floats, and are tried in translate/test_as_written.py.
-    assert {name for name in INTERVALS if not name.startswith("=")} - tried == set()
+    assert set(INTERVALS) - tried == set()
 
 
 @pytest.mark.parametrize("name", [*formulas.FUNCTIONS, "x ** 0.1", "x ** -3.0", "logistic"])
