@@ -21,7 +21,8 @@ _CHOICES = {
 }
 _FLAGS = ("warmstart", "cross_check", "tee", "load_solutions")
 _WORDS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
-_TOL = 1e-8
+_TOL = 1e-8  # of the price level: half a float's digits, which the loop reaches on any scale
+_REGRET_TOL = 1e-7  # of a firm's revenue: the finest that SCIP's tolerances let it prove
 VERIFY_TOL = 1e-6  # for a point from elsewhere: other solvers stop at about this residual
 
 
@@ -35,7 +36,7 @@ class Options:
     step_size: float | None = None
     stop: str = "residual"
     tol: float = _TOL
-    regret_tol: float = 1e-7
+    regret_tol: float = _REGRET_TOL
     warmstart: bool | None = None
     cross_check: bool = False
     nlp_solver: Any = None

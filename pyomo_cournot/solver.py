@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import shlex
+from collections import ChainMap
+from collections.abc import Collection, Mapping
 from importlib import metadata
 from typing import Any
 
@@ -17,11 +19,11 @@ from pyomo.opt import (
 from pyomo.opt.results.solution import Solution
 
 from pyomo_cournot import log
-from pyomo_cournot.clock import Clock
+from pyomo_cournot.clock import Clock, Log
 from pyomo_cournot.errors import CournotError
 from pyomo_cournot.kkt.check_point import check_point
 from pyomo_cournot.kkt.ipopt import find_nlp_solver
-from pyomo_cournot.options import parse
+from pyomo_cournot.options import Options, parse
 from pyomo_cournot.results.equilibrium import Equilibrium
 from pyomo_cournot.search.solve import solve_game
 from pyomo_cournot.search.verdict import Ending, Outcome
@@ -33,13 +35,19 @@ from pyomo_cournot.translate.loading import SUFFIXES, Loadable, register, write
 from pyomo_cournot.translate.structure import GameStructure
 
 NAME = "cournot_prox"
-# Pyomo's tools pass these to every solver. They concern files, and this solver writes none.
+# Pyomo's tools pass these to every solver. They concern the files through which Pyomo talks to
+# other solvers, and this one needs none.
 _FILE_KEYWORDS = (
     "solver_io",
     "keepfiles",
     "symbolic_solver_labels",
     "file_determinism",
     "report_timing",
+    "solnfile",
+    "io_options",
+    "skip_trivial_constraints",
+    "output_fixed_variable_bounds",
+    "validate",
 )
 _CONDITIONS: dict[Ending | Stop, TerminationCondition] = {
     Ending.REACHED: TerminationCondition.optimal,
@@ -62,9 +70,42 @@ def _settings(given: Any) -> dict[str, Any]:
     """Options from a mapping, or from Pyomo's "name=value name=value"."""
     if given is None or isinstance(given, Mapping):
         return dict(given or {})
-    if not isinstance(given, str) or not all("=" in word for word in given.split()):
-        raise CournotError(f"the options {given!r} are neither a dict nor name=value pairs.")
-    return dict(word.split("=", 1) for word in given.split())
+    words = _words(given) if isinstance(given, str) else None
+    if words is None or not all("=" in word for word in words):
+        raise CournotError(
+            f"the options {given!r} are neither a dict nor name=value pairs. "
+            "Put a value with spaces in quotes, and close them."
+        )
+    pairs = (word.split("=", 1) for word in words)
+    return {name: None if value == "None" else value for name, value in pairs}
+
+
+def _words(text: str) -> list[str] | None:
+    """Split as a shell does, but keep a Windows path's backslashes. None if a quote is open."""
+    lexer = shlex.shlex(text, posix=True)
+    lexer.whitespace_split, lexer.commenters, lexer.escape = True, "", ""
+    try:
+        words = list(lexer)
+    except ValueError:
+        return None
+    quoted_whole = len(words) == 1 and text.lstrip()[0] in lexer.quotes
+    return _words(words[0]) if quoted_whole else words
+
+
+def _without_keywords(layer: dict[str, Any]) -> dict[str, Any]:
+    """The options among these settings, once Pyomo's other keywords are checked."""
+    suffixes = layer.get("suffixes") or []
+    if not isinstance(suffixes, Collection) or not all(name in SUFFIXES for name in suffixes):
+        raise CournotError(
+            f"the suffixes {suffixes!r} cannot be imported. Give a list of 'dual', 'rc' or both."
+        )
+    if layer.get("executable") is not None:
+        raise CournotError(
+            f"{NAME} runs inside Python, and has no executable. Leave that keyword out, "
+            "and give the path of Ipopt as nlp_solver."
+        )
+    others = (*_FILE_KEYWORDS, "suffixes", "executable", "logfile")
+    return {name: value for name, value in layer.items() if name not in others}
 
 
 @SolverFactory.register(NAME, doc="Nash-Cournot equilibria with nonconvex costs, with a proof")
@@ -119,19 +160,19 @@ class CournotSolver:
     def solve(self, model: Any, **settings: Any) -> SolverResults:
         """Seek the target in a model or a `CournotBlock`. The point is `results.equilibrium`."""
         once = [_settings(settings.pop(name, None)) for name in ("options", "options_string")]
-        keywords = {k: v for k, v in settings.items() if k not in _FILE_KEYWORDS}
-        suffixes = keywords.pop("suffixes", None) or []
-        if not set(suffixes) <= set(SUFFIXES):
-            raise CournotError(
-                f"the suffixes {suffixes!r} cannot be imported. Ask for 'dual' or 'rc'."
-            )
-        options = parse(_settings(self._unread), _settings(self.options), *once, keywords)
-        run = Run(options, Clock(options.time_limit, log.write if options.tee else None))
+        layers = [_settings(self._unread), _settings(self.options), *once, settings]
+        options = parse(*map(_without_keywords, layers))
+        logfile = ChainMap(*reversed(layers)).get("logfile")
+        with log.opened(options.tee, logfile) as say:
+            return self._solve(model, options, say)
+
+    def _solve(self, model: Any, options: Options, say: Log | None) -> SolverResults:
+        run = Run(options, Clock(options.time_limit, say))
         wants_nlp = options.cross_check or options.nlp_solver is not None
         nlp = find_nlp_solver(options.nlp_solver) if wants_nlp else None
         compiled = compile_game(model, self._structure)
         self._structure = compiled.structure
-        if options.tee:
+        if say:
             log.attach(run, compiled.game, _version())
         outcome = solve_game(
             compiled.game, options, compiled.guess() if options.warm else None, run
@@ -145,10 +186,8 @@ class CournotSolver:
                 checked = check_point(compiled, outcome.x, nlp, run.clock, False)
             found = equilibrium(compiled, outcome, checked)
         results = _results(compiled, outcome, found, run.clock.elapsed)
-        if options.tee:
-            print(
-                f"\n{found or results.solver.message}\n\nFinished in {results.solver.time:.3g} s."
-            )
+        if say:
+            say(f"\n{found or results.solver.message}\n\nFinished in {results.solver.time:.3g} s.")
         status = (
             SolutionStatus.optimal if outcome.ending is Ending.REACHED else SolutionStatus.other
         )

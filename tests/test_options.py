@@ -1,6 +1,7 @@
 """Where options may be given, and which are refused."""
 
 import math
+import re
 
 import pyomo.environ as pyo
 import pytest
@@ -92,3 +93,58 @@ def test_verify_checks_its_options(keywords):
     place(m.q, [7, 4])
     with pytest.raises(CournotError, match=next(iter(keywords))):
         verify(m, **keywords)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        'target="stationary"',
+        "tol='1e-6'  target='stationary' time_limit=None",
+        '"tol=1e-6 target=stationary"',
+    ],
+)
+def test_an_option_string_may_quote(text):
+    assert kind(pyo.SolverFactory("cournot_prox"), options_string=text) == "stationary"
+    assert kind(pyo.SolverFactory("cournot_prox", options=text)) == "stationary"
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        (r"nlp_solver=C:\no\#1", r"C:\\no\\#1"),
+        (r'nlp_solver="C:\no such\solver"', r"C:\\no such\\solver"),
+        ('target="local', "close them"),
+        ("target local", "name=value"),
+    ],
+)
+def test_an_option_string_is_refused_in_its_own_words(text, words):
+    with pytest.raises(CournotError, match=re.escape(words)):
+        run(duopoly(), options_string=text)
+
+
+def test_pyomos_standard_keywords_are_taken_in_every_place(tmp_path):
+    standard = {"executable": None, "logfile": None, "solnfile": tmp_path / "x", "keepfiles": True}
+    assert kind(pyo.SolverFactory("cournot_prox", **standard)) == "global"
+    assert kind(pyo.SolverFactory("cournot_prox"), **standard) == "global"
+    assert not list(tmp_path.iterdir())
+    with pytest.raises(CournotError, match="nlp_solver"):
+        kind(pyo.SolverFactory("cournot_prox", executable="ipopt"))
+    with pytest.raises(CournotError, match="slack"):
+        run(duopoly(), suffixes=["rc", "slack"])
+
+
+@pytest.mark.parametrize("tee", [False, True])
+def test_the_logfile_gets_the_log_with_or_without_tee(tee, tmp_path, capfd):
+    path = tmp_path / "a lög.txt"
+    path.write_text("an earlier solve")
+    run(duopoly(), tee=tee, options_string=f"logfile='{path}'")
+    text = path.read_text(encoding="utf-8")
+    assert text.startswith("pyomo-cournot") and "iteration" in text and "Kind: global" in text
+    assert capfd.readouterr() == (text * tee, "")
+
+
+@pytest.mark.parametrize("path", ["missing/solve.log", ".", "", "a\0b", 1, True])
+def test_a_bad_logfile_is_refused_before_the_model_is_read(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(CournotError, match="logfile"):
+        run(pyo.ConcreteModel(), logfile=path)

@@ -164,7 +164,7 @@ def compare(
     nlp = find_nlp_solver(chosen.nlp_solver)
     compiled = compile_game(model)
     tasks = list(_tasks(compiled, random_starts(compiled.game, starts, seed), nlp, chosen))
-    attempts, notes = [], list(_notes(compiled))
+    attempts, notes = [], [*nlp.notes, *_notes(compiled)]
     answers = results_of([task for _, _, task in tasks], executor)
     for (start, solver, _), unaudited in zip(tasks, answers, strict=True):
         answer = _audited(compiled, unaudited or _LOST, solver == "cournot_prox", chosen)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,8 +20,10 @@ from pyomo_cournot.kkt.system import System
 from pyomo_cournot.results.cross_check import CrossCheck
 from pyomo_cournot.translate.compile_game import CompiledGame, compile_game
 
-DISTANCE_TOL = 1e-5
-# The program is scaled already, and Ipopt's own scaling would loosen its tolerance.
+DISTANCE_TOL = 1e-5  # of a scale: ten times RESIDUAL_TOL, as a point moves more than its error
+_NO_JUMP = 10 * ACTIVE  # of the scales: two pieces differ by this much where an edge counts as met
+# The program is scaled already, and Ipopt's own scaling would loosen its tolerance, which is far
+# below RESIDUAL_TOL. From a point that is nearly right it needs only a few iterations.
 _OPTIONS: IpoptOptions = {"tol": 1e-10, "max_iter": 100, "nlp_scaling_method": "none"}
 
 
@@ -51,6 +54,14 @@ def check_point(
     compiled: CompiledGame, x: np.ndarray, nlp: NlpSolver, clock: Clock, tee: bool
 ) -> CrossCheck:
     """The opinion of `nlp` on the point `x` of the game that was read."""
+    with np.errstate(all="ignore"):
+        check = _check(compiled, x, nlp, clock, tee)
+    return replace(check, notes=(*check.notes, *nlp.notes))
+
+
+def _check(
+    compiled: CompiledGame, x: np.ndarray, nlp: NlpSolver, clock: Clock, tee: bool
+) -> CrossCheck:
     given = np.asarray(x, dtype=float)[: len(compiled.variables)]
     try:
         with PauseGC():
@@ -123,7 +134,7 @@ def _edges_touched(local: ScaledSystem) -> tuple[dict[int, int], int]:
         if edge.step is not None:
             slopes = local.system.slopes(edge.step).items()
             sizes = [abs(local.at(slope)) * local.scales.variable[j] for j, slope in slopes]
-            if abs(local.at(edge.step)) <= 10 * ACTIVE * sum(filter(math.isfinite, sizes)):
+            if abs(local.at(edge.step)) <= _NO_JUMP * sum(filter(math.isfinite, sizes)):
                 kinks[id(edge.switch)] = k
                 continue
         jumps.add(id(edge.switch))

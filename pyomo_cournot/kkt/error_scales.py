@@ -10,7 +10,11 @@ from scipy import sparse
 from pyomo_cournot.kkt.evaluator import Point
 from pyomo_cournot.kkt.system import System
 
-_ROUNDS = 20
+_ROUNDS = 20  # constraints in a chain along which a size is handed on; the rest get the size 1
+_LEAST_LEVEL = 1e-2  # of a market's revenue by a variable's size: the scale of a costless variable
+# A market is idle if its sales are below both these shares, as an interior-point solver's noise is.
+_IDLE_OF_ROOM = 1e-8  # of what it could take
+_IDLE_OF_LARGEST = 1e-6  # of the sales in the largest market
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,7 @@ def measure(system: System, at: Point, marginal: np.ndarray, jacobian: sparse.co
         variable[new] = np.maximum(abs(system.start), np.minimum(found, most))[new]
 
     revenue = np.bincount(seller, amount * level[where], n)
-    condition = np.maximum.reduce([marginal, revenue, 1e-2 * money / variable])
+    condition = np.maximum.reduce([marginal, revenue, _LEAST_LEVEL * money / variable])
     row = np.maximum(
         _largest(rows, i, slope * variable[j]), np.bincount(i, slope * abs(system.start[j]), rows)
     )
@@ -71,7 +75,7 @@ def _markets(system: System, at: Point, capacity: np.ndarray) -> tuple[np.ndarra
         drops = [at(slope) * at(system.totals[u]) for u, slope in slopes.items()]
         level[t] += _finite(np.abs(drops)).sum()
     # Where nobody sells, what an interior-point solver leaves behind is noise and sets no scale.
-    idle = size <= np.minimum(1e-8 * room, 1e-6 * max(size.max(), 1.0))
+    idle = size <= np.minimum(_IDLE_OF_ROOM * room, _IDLE_OF_LARGEST * max(size.max(), 1.0))
     fallback = np.where(np.isfinite(room), room, size.max() or 1.0)
     return np.where(idle, fallback, size), level
 

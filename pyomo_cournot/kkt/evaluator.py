@@ -12,7 +12,7 @@ from pyomo.core.expr.numvalue import value
 
 from pyomo_cournot.kkt.derivative import UnknownFunction, add, is_number, postorder, times
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # a root or logarithm of a sum this far below zero is one of zero
 
 
 class Point:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import re
 import tempfile
-import threading
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from pyomo.common.errors import InfeasibleConstraintException
 from pyomo.repn.ampl import nl_operators
 
 from pyomo_cournot.clock import Clock
+from pyomo_cournot.kkt.lock import CASADI_LOCK
 from pyomo_cournot.kkt.nlp_solver import (
     OUT_OF_TIME,
     IpoptOptions,
@@ -21,9 +21,8 @@ from pyomo_cournot.kkt.nlp_solver import (
     write_nl,
 )
 
-# Not every casadi build has thread-safe symbolics, and MUMPS keeps global state.
-_LOCK = threading.Lock()
-_DENSE_ROW = 100
+_DENSE_ROW = 100  # entries, beyond which a row is cheaper to differentiate apart from the rest
+_USUAL_LOG = 5  # Ipopt's default print_level
 _SOLVED = {"Solve_Succeeded", "Solved_To_Acceptable_Level", "Feasible_Point_Found"}
 _STOPPED = {
     "Diverging_Iterates",
@@ -50,6 +49,7 @@ class CasadiIpopt:
     """Ipopt with MUMPS and exact derivatives, run in this process."""
 
     name: str = "Ipopt (casadi)"
+    notes: tuple[str, ...] = ()
 
     def solve(
         self,
@@ -66,7 +66,7 @@ class CasadiIpopt:
             return NlpOutcome("failed", str(error))
         if not variables:
             return NlpOutcome("solved", "the model has no free variable")
-        if clock.expired or not _LOCK.acquire(timeout=clock.limit_for_solver or -1):
+        if clock.expired or not CASADI_LOCK.acquire(clock.limit_for_solver):
             return OUT_OF_TIME
         try:
             status, point = _run(_readable(text), clock, tee, options or {})
@@ -78,7 +78,7 @@ class CasadiIpopt:
                 cause = cause.__cause__
             raise cause from None
         finally:
-            _LOCK.release()
+            CASADI_LOCK.release()
         if status == "NonIpopt_Exception_Thrown":
             raise KeyboardInterrupt  # casadi turns Ctrl-C into this status and swallows it
         if status.endswith("Time_Exceeded"):
@@ -103,7 +103,7 @@ def _run(text: str, clock: Clock, tee: bool, options: IpoptOptions) -> tuple[str
     x = whole.sx_in(0)
     f, g = whole(x)
     ipopt = {
-        "print_level": 5 if tee else 0,
+        "print_level": _USUAL_LOG if tee else 0,
         "sb": "yes",
         "option_file_name": "",  # a stray ipopt.opt must not change the answer
         "mumps_pivot_order": 0,  # AMD; on a market's dense row the automatic choice is far slower

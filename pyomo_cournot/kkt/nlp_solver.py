@@ -12,6 +12,12 @@ from pyomo.repn.plugins.nl_writer import NLWriter
 Status = Literal["solved", "stopped", "time", "failed"]
 IpoptOptions = Mapping[str, float | int | str]
 
+MESSAGE_LENGTH = 200  # characters of a solver's own words that fit in a note
+REMEDY = (
+    "Leave nlp_solver out to use Ipopt, or give the name of an installed Pyomo solver, "
+    "the path of an executable that reads NL files, or a solver object."
+)
+
 
 @dataclass(frozen=True)
 class NlpOutcome:
@@ -34,6 +40,10 @@ class NlpSolver(Protocol):
     @property
     def name(self) -> str: ...
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the user should know about how it was chosen."""
+
     def solve(
         self,
         model: Any,
@@ -43,6 +53,11 @@ class NlpSolver(Protocol):
         options: IpoptOptions | None = None,
     ) -> NlpOutcome:
         """Solve in place. `options` are Ipopt's, and reach only solvers that know them."""
+
+
+def knows_ipopt_options(name: str) -> bool:
+    """Whether a solver or program of this name is a build of Ipopt, or takes its options."""
+    return any(family in name.lower() for family in ("ipopt", "pounce"))
 
 
 def write_nl(model: Any) -> tuple[str, list[Any]]:

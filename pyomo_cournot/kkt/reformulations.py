@@ -21,8 +21,8 @@ from pyomo_cournot.translate.compile_game import CompiledGame
 # The cost may be undefined beyond a bound, and at Ipopt's default tolerance its point would be
 # judged by its last digits.
 IPOPT_OPTIONS: IpoptOptions = {"bound_relax_factor": 0, "tol": 1e-10}
-_GAP = 1e-10
-_MARGIN = 1e-9
+_GAP = 1e-10  # the most that a slack times its multiplier may be: zero would leave no interior
+_MARGIN = 1e-9  # of a variable's size: far enough inside a bound for an infinite slope to be finite
 
 
 @dataclass(frozen=True)

@@ -22,11 +22,14 @@ from pyomo_cournot.kkt.evaluator import Point
 from pyomo_cournot.kkt.scratch import Scratch
 from pyomo_cournot.kkt.system import System
 
-RESIDUAL_TOL = 1e-6
+RESIDUAL_TOL = 1e-6  # of a condition's scale: other solvers stop at about this error
 ACTIVE = RESIDUAL_TOL / 2  # a smaller slack counts as none
 _STEEP = 1e6  # stands in for an infinite slope
-_PENALTY = 1e8
-_SMOOTHING = 1e-9
+_PENALTY = 1e8  # on squared errors, against squared moves: an error is 1e-8 of the move it saves
+_SMOOTHING = 1e-9  # rounds the corner of Fischer-Burmeister, far below RESIDUAL_TOL
+_FIRST_STEP = 1e-4  # of a variable's scale: off its bound, where a derivative may be undefined
+_HAIR = 1e-30  # of a variable's scale: so near its bound that a slope there is the limit
+_HAIR_FLOATS = 4  # the least such step away from zero, so that rounding does not undo it
 _FAR = 1e4  # a more distant bound would only add rounding error to its equation
 
 
@@ -149,7 +152,7 @@ class ScaledSystem:
         at_lb, at_ub = _touching(system.start, system.lb, system.ub, self.scales.variable)
         resting = (at_lb & (force >= -RESIDUAL_TOL)) | (at_ub & (force <= RESIDUAL_TOL))
         resting |= self._under_a_root() & (abs(force) <= RESIDUAL_TOL)
-        room = np.minimum((system.ub - system.lb) / self.scales.variable / 2, 1e-4)
+        room = np.minimum((system.ub - system.lb) / self.scales.variable / 2, _FIRST_STEP)
         return system.free & ~resting & ~self.steep, room * (1.0 * at_lb - at_ub)
 
     def _under_a_root(self) -> np.ndarray:
@@ -179,7 +182,7 @@ class ScaledSystem:
     def _replace_infinite_slopes(self, marginal: np.ndarray, jacobian: sparse.coo_array) -> None:
         system, scales = self.system, self.scales
         # A form such as 0·∞ takes the value that it has a hair inside the bounds.
-        hair = np.maximum(1e-30 * scales.variable, 4 * np.spacing(abs(system.start)))
+        hair = np.maximum(_HAIR * scales.variable, _HAIR_FLOATS * np.spacing(abs(system.start)))
         hair *= np.where(system.start < system.ub, 1, -1) * system.free
         inside = system.point(system.start + hair)
 

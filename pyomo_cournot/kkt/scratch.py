@@ -13,8 +13,9 @@ from pyomo.core.expr.numvalue import value
 from pyomo_cournot.kkt.derivative import gradient, is_number, postorder, times
 from pyomo_cournot.kkt.evaluator import Point, rebuild
 
-_WIDE = 20  # variables
-_DEEP, _DEEP_IF_REUSED = 30, 8  # levels
+_WIDE = 20  # variables in a part, beyond which its dense Hessian costs more than a new variable
+_DEEP = 30  # levels, beyond which a part is named, so that readers do not recurse too far
+_DEEP_IF_REUSED = 8  # the same for a repeated part, whose text could double at each level
 
 
 class Scratch:

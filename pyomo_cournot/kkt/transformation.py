@@ -20,6 +20,8 @@ from pyomo_cournot.kkt.smooth_piece import Edge, first_switch
 from pyomo_cournot.kkt.system import Row, System
 from pyomo_cournot.translate.compile_game import CompiledGame, compile_game
 
+_FRAMES_A_LEVEL = 10  # of Python's stack, that `clone` may use for each level of an expression
+
 
 @TransformationFactory.register(
     "cournot.kkt", doc="The KKT system of a Cournot game, for pyomo.mpec"
@@ -72,7 +74,7 @@ class KktTransformation(Transformation):
 
 def _refuse_too_deep(compiled: CompiledGame) -> None:
     """Pyomo's `clone` recurses, and at the recursion limit it retries without end."""
-    limit, depth = sys.getrecursionlimit() // 10, {0: 0}
+    limit, depth = sys.getrecursionlimit() // _FRAMES_A_LEVEL, {0: 0}
     roots = [*compiled.block.profit.values(), *(c.expr for c in compiled.constraints)]
     for node, below in postorder(roots):
         if below and not node.is_named_expression_type():

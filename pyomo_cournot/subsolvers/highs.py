@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import os
+import sys
+
 import highspy
 import numpy as np
 
@@ -9,6 +12,24 @@ from pyomo_cournot.subsolvers.qp import QP, Answer
 
 # HiGHS's active-set solver takes cubic time; it gets QPs of up to this many variables.
 ACTIVE_SET_LIMIT = 700
+_LEAST_SECONDS, _MOST_SECONDS = 1e-3, 1e9  # a time limit must be positive, and is kept finite
+# The active-set solver can cycle. Otherwise it needs a few iterations for each variable and row.
+_SPARE_ITERATIONS, _ITERATIONS_EACH = 200, 10
+
+
+def _end_threads() -> None:
+    """A forked child would wait for ever on HiGHS's threads, which it does not inherit.
+
+    This ends the calling thread's pool until its next solve. SciPy holds a second HiGHS.
+    """
+    scipys = getattr(sys.modules.get("scipy.optimize._highspy._core"), "_Highs", None)
+    for library in (highspy.Highs, scipys):
+        if reset := getattr(library, "resetGlobalScheduler", None):
+            reset(True)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_end_threads)
 
 
 class SilentHighs(highspy.Highs):
@@ -21,11 +42,13 @@ class SilentHighs(highspy.Highs):
 
 def configure(highs: highspy.Highs, qp: QP, seconds: float) -> None:
     """Set HiGHS's options for its next run on this QP."""
+    seconds = max(min(seconds, _MOST_SECONDS), _LEAST_SECONDS)
+    size = len(qp.gradient) + len(qp.row_low)
     options = {
         "output_flag": False,
-        "time_limit": highs.getRunTime() + max(min(seconds, 1e9), 1e-3),  # its clock runs on
+        "time_limit": highs.getRunTime() + seconds,  # its clock runs on
         "qp_regularization_value": 0.0,  # the default biases the answer by up to 1e-4
-        "qp_iteration_limit": 200 + 10 * (len(qp.gradient) + len(qp.row_low)),  # it can cycle
+        "qp_iteration_limit": _SPARE_ITERATIONS + _ITERATIONS_EACH * size,
     }
     for name, value in options.items():
         highs.setOptionValue(name, value)

@@ -12,6 +12,7 @@ from pyomo_cournot.algebra.intervals import Interval
 from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
+from pyomo_cournot.subsolvers.scip_errors import errors_hidden
 from pyomo_cournot.subsolvers.scip_ranges import Ranges
 
 if TYPE_CHECKING:
@@ -76,7 +77,8 @@ def _optimise(translation: Translation, clock: Clock, nodes: int) -> str:
         return "timelimit"
     model.setParams({"limits/time": model.getSolvingTime() + left, "limits/totalnodes": nodes})
     try:
-        model.optimizeNogil()
+        with errors_hidden():
+            model.optimizeNogil()
     except Exception:  # PySCIPOpt raises a bare Exception for SCIP's numerical failures
         return "failed"
     if model.getStatus() == "userinterrupt":

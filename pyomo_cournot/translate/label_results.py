@@ -24,6 +24,8 @@ from pyomo_cournot.translate.audit.withdrawal import Withdrawn
 from pyomo_cournot.translate.compile_game import CompiledGame
 from pyomo_cournot.translate.variables import distinct, values
 
+_NAMED = 3  # firms in a note, so that it stays one sentence
+
 
 def point_values(compiled: CompiledGame, x: Vector) -> tuple[list[Any], Vector]:
     """The game's free variables and its totals, with their values at x."""
@@ -147,8 +149,8 @@ def _deviations(compiled: CompiledGame, outcome: Outcome, point: Labelled) -> di
 def _some(compiled: CompiledGame, chosen: Mask) -> str:
     """The chosen firms in a few words."""
     listed = np.flatnonzero(chosen)
-    names = ", ".join(repr(compiled.firms[f]) for f in listed[:3])
-    more = f" and {len(listed) - 3:,} more" if len(listed) > 3 else ""
+    names = ", ".join(repr(compiled.firms[f]) for f in listed[:_NAMED])
+    more = f" and {len(listed) - _NAMED:,} more" if len(listed) > _NAMED else ""
     return f"firm{'s' * (len(listed) > 1)} {names}{more}"
 
 

@@ -1,15 +1,17 @@
 """`sweep` and `equilibria` in this process, on pools, and on a Dask cluster."""
 
-import multiprocessing
 import os
 import signal
+import subprocess
+import sys
 import threading
+import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 from pytest import approx
 
-from pyomo_cournot import CournotError, equilibria, sweep
+from pyomo_cournot import CournotError, dask_cluster, equilibria, sweep
 from tests.support import small_games as games
 
 
@@ -21,7 +23,9 @@ class AwkwardError(Exception):
 def build(cost, fault=None):
     if fault == "raise":
         raise AwkwardError("bad", "data")
-    if fault == "die":
+    if fault == "die after a pause":  # in which the results before it reach the client
+        time.sleep(0.5)
+    if fault in ("die", "die after a pause"):
         os._exit(1)
     if fault == "interrupt":
         raise KeyboardInterrupt
@@ -43,28 +47,27 @@ def check(outcomes, *faults):
 
 
 def processes():
-    # A fork would inherit the threads of the tests that ran before.
-    context = multiprocessing.get_context("spawn" if os.name == "nt" else "forkserver")
-    context.set_forkserver_preload(["pyomo.environ", "pyomo_cournot"])
-    return ProcessPoolExecutor(2, context)
+    return ProcessPoolExecutor(2)
+
+
+def cluster_of(workers, **settings):
+    """Dask's defaults for failures, on the loopback interface and without a dashboard."""
+    from distributed import LocalCluster
+
+    return LocalCluster(
+        n_workers=workers,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        silence_logs=50,
+        **settings,
+    )
 
 
 @pytest.fixture(scope="module")
 def client():
-    import dask
-    from distributed import Client, LocalCluster
-
-    settings = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50}
-    with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 0}),
-        LocalCluster(
-            n_workers=2,
-            threads_per_worker=1,
-            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-            **settings,
-        ) as cluster,
-        Client(cluster) as client,
-    ):
+    with cluster_of(2) as cluster, cluster.get_client() as client:
         yield client
 
 
@@ -107,6 +110,26 @@ def test_a_killed_dask_worker_costs_no_other_scenario(client):
     assert "KilledWorker" in outcomes[1].error
     with pytest.raises(CournotError, match="get_executor"):
         sweep(build, [], client)
+
+
+def test_a_sweep_comes_back_when_no_dask_worker_does(monkeypatch):
+    monkeypatch.setattr(dask_cluster, "PATIENCE", 0.1)
+    with cluster_of(0) as cluster, cluster.get_client() as client:
+        command = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address]
+        command += ["--host", "127.0.0.1", "--no-nanny", "--no-dashboard", "--nthreads", "1"]
+        command += ["--dashboard-address", "127.0.0.1:0"]
+        root = os.path.dirname(os.path.dirname(os.path.dirname(__file__)))
+        worker = subprocess.Popen(command, cwd=root, stderr=subprocess.DEVNULL)
+        try:
+            executor = client.get_executor()
+            check(sweep(build, scenarios(None), executor), None)  # it waits for a first worker
+            outcomes = sweep(build, scenarios(None, "die after a pause", None), executor)
+            check(outcomes[:2], None, "die after a pause")
+            assert all("NoWorkersError" in outcome.error for outcome in outcomes[1:])
+            assert "NoWorkersError" in sweep(build, scenarios(None), executor)[0].error
+        finally:
+            worker.kill()
+            worker.wait()
 
 
 def test_ctrl_c_keeps_what_has_finished():

@@ -9,9 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pyomo.environ as pyo
 import pytest
+from pyomo.contrib import appsi
+from pyomo.contrib.solver.common.factory import SolverFactory as ContribFactory
 
-from pyomo_cournot import CournotError
+from pyomo_cournot import CournotError, compare, cross_check
 from pyomo_cournot.kkt.ipopt import Executable, find_nlp_solver
+from tests.support.small_games import duopoly
+from tests.support.solving import place
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs shell scripts and interval timers")
 
@@ -141,7 +145,7 @@ def test_ctrl_c_is_not_swallowed(temporary):
 @posix
 @pytest.mark.parametrize("variable", ["PATH", "CONDA_PREFIX", "IDAES_DATA"])
 def test_an_executable_is_preferred(variable, tmp_path, monkeypatch):
-    path = script(tmp_path / "bin", "exit 1")
+    path = script(tmp_path / "bin", "echo > model.sol")
     monkeypatch.setenv("PATH", "")
     monkeypatch.setattr(sys, "prefix", str(tmp_path / "empty"))
     monkeypatch.setenv(variable, str(path.parent if variable == "PATH" else tmp_path))
@@ -188,3 +192,115 @@ def test_finding_ipopt_does_not_import_casadi():
         "find_nlp_solver(); sys.exit('casadi' in sys.modules)"
     )
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def at_equilibrium():
+    m = duopoly()
+    place(m.q, [7, 4])
+    return m
+
+
+@pytest.fixture
+def idaes(tmp_path, monkeypatch):
+    """IDAES's folder of programs, as the only place with an `ipopt`."""
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delenv("CONDA_PREFIX", raising=False)
+    monkeypatch.setattr(sys, "prefix", str(tmp_path / "empty"))
+    monkeypatch.setenv("IDAES_DATA", str(tmp_path))
+    return tmp_path / "bin"
+
+
+@posix
+@pytest.mark.parametrize(
+    ("body", "words"),
+    [("echo no liblapack; exit 127", "no liblapack"), ("kill -KILL $$", "-9"), (None, "format")],
+)
+def test_an_ipopt_that_does_not_start_gives_way_to_casadi(idaes, body, words):
+    path = script(idaes, body)
+    if body is None:
+        path.write_bytes(b"\0a program for another system")
+    check, comparison = cross_check(at_equilibrium()), compare(duopoly(), starts=1)
+    assert check.agrees and check.solver == comparison.nlp_solver == "Ipopt (casadi)"
+    for (note,) in (check.notes, comparison.notes):
+        assert f"{path} does not start" in note and words in note
+    assert cross_check(at_equilibrium(), nlp_solver=path).agrees is None
+
+
+@posix
+def test_only_idaess_programs_get_its_libraries(idaes, tmp_path, monkeypatch):
+    monkeypatch.setenv("LD_LIBRARY_PATH", "/mine")
+    for folder, libraries in ((idaes, f"/mine:{idaes}"), (tmp_path / "other", "/mine")):
+        path = script(folder, 'echo "[$LD_LIBRARY_PATH]"')
+        assert f"[{libraries}]" in find_nlp_solver(path).solve(circle()).message
+    assert os.environ["LD_LIBRARY_PATH"] == "/mine"
+
+
+def fake_ipopt(folder, code=0):
+    """It answers `circle` with (0.25, 0.5) and this code, and notes the options that it got."""
+    solution = f"Ipopt 3.14.1: ended\\n\\nOptions\\n3\\n1\\n1\\n0\\n1\\n0\\n2\\n2\\n0.25\\n0.5\\nobjno 0 {code}"
+    return script(
+        folder,
+        'case "$1" in -*) echo "Ipopt 3.14.1 (Linux), ASL(20190605)"; exit;; esac\n'
+        f'{{ printf "%s\\n" "$@" | tr = " "; cat *.opt; }} > "{folder}/heard"\n'
+        f"printf '{solution}\\n' > \"${{1%.nl}}.sol\"",
+    )
+
+
+def interface(name, path):
+    """One of Pyomo's interfaces to the Ipopt at `path`, and its options."""
+    if name == "ipopt":
+        solver = pyo.SolverFactory(name, executable=str(path))
+        return solver, solver.options
+    if name == "appsi":
+        solver = appsi.solvers.Ipopt()
+    else:
+        solver = ContribFactory("ipopt") if name == "contrib" else pyo.SolverFactory(name)
+    solver.config.executable = str(path)
+    if "appsi" not in name:
+        return solver, solver.config.solver_options
+    if not solver.available() if name == "appsi" else not solver.available(False):
+        pytest.skip("this build of Pyomo lacks APPSI's extension")
+    return solver, solver.ipopt_options
+
+
+INTERFACES = ["ipopt", "ipopt_v2", "contrib", "appsi_ipopt", "appsi"]
+
+
+@posix
+@pytest.mark.parametrize("name", [None, *INTERFACES])
+@pytest.mark.parametrize("code", [0, 400, 500, 501, 502, 503])
+def test_a_failed_step_keeps_its_point(name, code, tmp_path):
+    path, m = fake_ipopt(tmp_path, code), circle()
+    outcome = find_nlp_solver(interface(name, path)[0] if name else path).solve(m)
+    assert outcome.status == {0: "solved", 503: "failed"}.get(code, "stopped")
+    assert [v.value for v in m.x.values()] == ([0, 0] if code == 503 else [0.25, 0.5])
+
+
+@posix
+@pytest.mark.parametrize("name", INTERFACES)
+def test_every_interface_gets_our_options_under_its_own(name, tmp_path):
+    solver, options = interface(name, fake_ipopt(tmp_path))
+    options["max_iter"], options["mumps_mem_percent"] = 7, 500
+    before = dict(options)
+    find_nlp_solver(solver).solve(circle(), time_limit=60, options={"tol": 0.5, "max_iter": 9})
+    heard = set((tmp_path / "heard").read_text().splitlines())
+    assert {"tol 0.5", "max_iter 7", "mumps_mem_percent 500"} <= heard
+    assert "max_iter 9" not in heard and dict(options) == before
+
+
+@pytest.mark.parametrize("legacy", [False, True])
+def test_a_solver_of_the_new_interface_gets_the_options_and_keeps_none(legacy):
+    pytest.importorskip("pyomo_pounce", reason="pounce has such an interface")
+    solver = pyo.SolverFactory("pounce_v2") if legacy else ContribFactory("pounce")
+    solver.config.solver_options["mu_init"] = 0.2
+    before, nlp, m = solver.config.value(), find_nlp_solver(solver), circle()
+    assert nlp.solve(rosenbrock(5), time_limit=60, options={"max_iter": 2}).status != "solved"
+    assert solver.config.value() == before
+    assert not legacy or solver.options is solver.config.solver_options
+    assert nlp.solve(m).status == "solved"
+    assert m.x[0].value == pytest.approx(math.sqrt(0.5))
+
+
+def test_an_interface_that_takes_no_options_is_refused():
+    with pytest.raises(CournotError, match="appsi_highs"):
+        find_nlp_solver(appsi.solvers.Highs())
