@@ -7,6 +7,7 @@ moves with one is a constraint on a variable and that Param.
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
@@ -14,13 +15,15 @@ from typing import Any
 import numpy as np
 from pyomo.core.expr.visitor import identify_mutable_parameters
 
-from pyomo_cournot.algebra.arrays import Entries, Indices, Vector, scatter
+from pyomo_cournot.algebra.arrays import Entries, Indices, Mask, Vector, marked, scatter
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.analysis.comparative_statics import ParametricGame
 from pyomo_cournot.game.game import Game, Scale
 from pyomo_cournot.game.scale import measure
+from pyomo_cournot.translate.arithmetic import Rearranged
 from pyomo_cournot.translate.compile_game import CompiledGame
-from pyomo_cournot.translate.compile_rows import compile_rows, number
+from pyomo_cournot.translate.compile_rows import compile_rows
+from pyomo_cournot.translate.forms import Form, agreed
 from pyomo_cournot.translate.links import Links
 from pyomo_cournot.translate.nodes import PARAM
 from pyomo_cournot.translate.parse import Batch, ParsedRows
@@ -30,21 +33,39 @@ from pyomo_cournot.translate.variables import limits, strategy_bounds, values
 _Sides = tuple[Any, Any, Any]  # lower bound, body, upper bound
 
 
-def parametrise(compiled: CompiledGame, x: Vector, params: list[Any]) -> ParametricGame:
-    """The game around x, with `params` as its last variables."""
-    return _Parametriser(compiled, x, params).parametric()
+def parametrise(
+    compiled: CompiledGame, x: Vector, params: list[Any], theta: Vector, idle: Mask
+) -> ParametricGame:
+    """The game around x, with `params` as its last variables, pinned to the values `theta`.
+
+    The `idle` variables stay at zero, unless a Param moves a limit on them.
+    """
+    return _Parametriser(compiled, x, params, theta, idle).parametric()
+
+
+class _ZeroStaysZero(Rearranged):
+    """Takes 0 ** Param as 0. As exp(Param log 0) it would have no derivative."""
+
+    def power(self, base: Form, exponent: Form) -> Form:
+        if exponent.varies and not base.varies and agreed(base.constant == 0):
+            return Form(0.0)
+        return super().power(base, exponent)
 
 
 class _Parametriser:
-    def __init__(self, compiled: CompiledGame, x: Vector, params: list[Any]) -> None:
+    def __init__(
+        self, compiled: CompiledGame, x: Vector, params: list[Any], theta: Vector, idle: Mask
+    ) -> None:
         self.compiled, self.structure, self.game = compiled, compiled.structure, compiled.game
         roster, count = self.structure.roster, len(params)
         self.markets, self.size = len(self.game.price), self.game.size + count
         self.position = {id(p): len(roster.variables) + k for k, p in enumerate(params)}
-        self.theta = np.nan_to_num([number(param) for param in params])
-        self.x = np.concatenate([x, self.theta])
+        self.theta, self.idle = theta, idle & ~self._pushable(idle)
+        x = np.where(self.idle, 0.0, x)
+        self.x = np.concatenate([x, theta])
 
-        # Discrete variables are read as numbers, so that a plant that is off has no use of a Param.
+        # Discrete and idle variables are read as numbers, so that a plant that is off has no use
+        # of a Param. Sales keep the idle ones, or each idle seller would need a link.
         own = np.array([roster.positions[id(v)] for v in compiled.variables], np.intp)
         self.values = np.concatenate([values(roster.variables), self.theta])
         self.values[own] = x[: len(own)]
@@ -52,10 +73,25 @@ class _Parametriser:
         self.column[own] = np.where(self.game.integer[: len(own)], -1, np.arange(len(own)))
         self.column[: self.markets] = self.size + np.arange(self.markets)
         self.column[len(roster.variables) :] = self.game.size + np.arange(count)
+        self.sales_column = self.column.copy()
+        self.column[own[self.idle[: len(own)]]] = -1
+
+    def _pushable(self, idle: Mask) -> Mask:
+        """The idle variables with a limit that a Param moves, and that nothing else can meet."""
+        game, variables, sides = self.game, self.compiled.variables, self.structure.sides
+        pushable = np.zeros(game.size, bool)
+        for j in np.flatnonzero(idle[: len(variables)]).tolist():
+            pushable[j] = any(map(self._moves, _ends(variables[j])))
+        uses = game.in_variables(game.rows.incidence())
+        yields = marked(uses.row[~(idle | game.integer)[uses.col]], len(game.rows))
+        moved = np.zeros(len(game.rows), bool)
+        for row in np.flatnonzero(~yields).tolist():
+            moved[row] = row >= len(sides) or any(map(self._uses_param, sides[row]))
+        return pushable | marked(uses.col[moved[uses.row]], game.size)
 
     def parametric(self) -> ParametricGame:
         structure, old, links = self.structure, self.game, Links(self.size, self.markets)
-        sales = self._compile(structure.sales, self.column, None, structure.sales_subject)
+        sales = self._compile(structure.sales, self.sales_column, None, structure.sales_subject)
         tangent = sales.jacobian(self.x).summed()
         offset = sales.value(self.x) - tangent.dot(self.x, len(sales))
         index, coef = links.find(tangent, len(sales))
@@ -71,14 +107,14 @@ class _Parametriser:
         none = np.zeros(len(self.theta), np.intp)
         game = Game(
             lb=np.concatenate([lb, self.theta]),
-            ub=np.concatenate([ub, self.theta]),
+            ub=np.concatenate([np.where(self.idle, 0.0, ub), self.theta]),
             integer=np.concatenate([old.integer, none != 0]),
             owner=np.concatenate([old.owner, none]),
             links=links.function(totals),
             cost=cost,
             rows=rows.stacked(sos.rows),
-            row_low=np.concatenate([limits([s[0] for s in sides], -np.inf), sos.row_low]),
-            row_high=np.concatenate([limits([s[2] for s in sides], np.inf), sos.row_high]),
+            row_low=np.concatenate([limits([low for low, _, _ in sides], -np.inf), sos.row_low]),
+            row_high=np.concatenate([limits([high for _, _, high in sides], np.inf), sos.row_high]),
             row_owner=np.full(len(rows) + len(sos.rows), -1),
             conduct=old.conduct,
             scale=old.scale,
@@ -99,7 +135,7 @@ class _Parametriser:
     def _scale(self, game: Game) -> Scale:
         """That of the game as it was first read, and a measured one for the new coordinates."""
         old, scale = self.game, measure(game)
-        for new, known in zip(scale[:2], old.scale[:2], strict=True):
+        for new, known in ((scale.size, old.scale.size), (scale.level, old.scale.level)):
             new[: old.size], new[game.totals] = known[: old.size], known[old.totals]
         return scale._replace(money=old.scale.money)
 
@@ -127,12 +163,13 @@ class _Parametriser:
         split = [(name, part) for name, sides in named for part in self._split(*sides)]
         return lb, ub, [name for name, _ in split], [sides for _, sides in split]
 
-    def _moves(self, side: Any) -> bool:
-        return (
-            hasattr(side, "is_expression_type")
-            and any(id(p) in self.position for p in identify_mutable_parameters(side))
-            and bool(np.isfinite(limits([side], np.inf)[0]))
+    def _uses_param(self, expression: Any) -> bool:
+        return hasattr(expression, "is_expression_type") and any(
+            id(p) in self.position for p in identify_mutable_parameters(expression)
         )
+
+    def _moves(self, side: Any) -> bool:
+        return self._uses_param(side) and bool(np.isfinite(limits([side], np.inf)[0]))
 
     def _split(self, low: Any, body: Any, high: Any) -> Iterator[_Sides]:
         if low is high and self._moves(low):
@@ -156,7 +193,7 @@ class _Parametriser:
             self._refile(key, batch, parametric.batches)
         for batch in parametric.batches.values():
             batch.pack()
-        return compile_rows(parametric, column, self.values, links, subject)
+        return compile_rows(parametric, column, self.values, links, subject, _ZeroStaysZero)
 
     def _refile(self, key: tuple[Any, ...], batch: Batch, batches: dict[Any, Batch]) -> None:
         """File a batch's summands under keys in which the chosen Params are variables."""
@@ -167,10 +204,7 @@ class _Parametriser:
             params = batch.params[k * each : (k + 1) * each]
             chosen = tuple(id(p) in self.position for p in params)
             if chosen not in keys:
-                tokens = iter(
-                    [slots + sum(chosen[:i]) if c else PARAM for i, c in enumerate(chosen)]
-                )
-                keys[chosen] = tuple(next(tokens) if token == PARAM else token for token in key)
+                keys[chosen] = _with_variables(key, chosen, slots)
             new = batches.setdefault(keys[chosen], Batch())
             new.rows.append(batch.rows[k])
             new.weights.append(batch.weights[k])
@@ -179,6 +213,12 @@ class _Parametriser:
             ]
             new.numbers += numbers
             new.params += [p for p in params if id(p) not in self.position]
+
+
+def _with_variables(key: tuple[Any, ...], chosen: tuple[bool, ...], slots: int) -> tuple[Any, ...]:
+    """The key in which the chosen ones of its Params are variables, after the `slots` it has."""
+    is_chosen, slot = iter(chosen), itertools.count(slots)
+    return tuple(next(slot) if token == PARAM and next(is_chosen) else token for token in key)
 
 
 def _ends(variable: Any) -> tuple[Any, Any]:

@@ -11,14 +11,10 @@ import numpy as np
 from pyomo.core.base.component_namer import index_repr
 from pyomo.core.base.param import IndexedParam, ParamData
 
-from pyomo_cournot.analysis.comparative_statics import responses
-from pyomo_cournot.analysis.parametric import parametrise
+from pyomo_cournot.analysis.responses import responses
 from pyomo_cournot.errors import CournotError, shorten
-from pyomo_cournot.options import VERIFY_TOL, Options
 from pyomo_cournot.results.display import MOST_ROWS, Seller, Shown, in_market, label_columns
 from pyomo_cournot.results.tables import Page, Table, cell, frame
-from pyomo_cournot.splitting.descent import probe
-from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.translate.compile_game import CompiledGame, compile_game
 from pyomo_cournot.translate.label_results import by_market, by_pair, sellers
 
@@ -59,7 +55,8 @@ class Sensitivity(Shown):
         columns = self._columns()
         rows = list(zip(*columns.values(), strict=True))
         if len(rows) > 2 * MOST_ROWS:
-            rows.sort(key=lambda row: -abs(row[-3]))
+            sales = list(columns).index("sales")
+            rows.sort(key=lambda row: -abs(row[sales]))
         table = Table(list(columns), rows, 2 * MOST_ROWS)
         return Page([f"Derivatives by {self.param}.", table, "\n".join(self.notes)])
 
@@ -96,20 +93,9 @@ def sensitivity(model: Any, param: Any) -> Any:
     compiled = compile_game(model)
     entries = _entries(compiled, param)
     with np.errstate(all="ignore"):
-        x, run = compiled.feasible_point(), Run(Options(tol=VERIFY_TOL))
-        try:
-            parametric = parametrise(compiled, x, list(entries.values()))
-        except CournotError as error:
-            raise CournotError(
-                f"the game cannot be differentiated by {param.name}. Taken as a variable, {error}"
-            ) from error
-        found = probe(parametric.game, parametric.x, run)
-        if found.stop is not Stop.CONVERGED:
-            raise _not_stationary(compiled, param, probe(compiled.game, x, run).residual)
+        moves = responses(compiled, list(entries.values()), param.name)
         results, selling = Sensitivities(), sellers(compiled)
-        for (index, entry), moved in zip(
-            entries.items(), responses(parametric, found), strict=True
-        ):
+        for (index, entry), moved in zip(entries.items(), moves, strict=True):
             results[index] = Sensitivity(
                 param=entry.name,
                 sales=by_pair(compiled, (moved.sales + 0.0).tolist()),
@@ -157,16 +143,3 @@ def _entries(compiled: CompiledGame, param: Any) -> dict[Any, Any]:
 def _unused(param: Any, index: Any) -> Any:
     """A stand-in for an entry that was never created, and that no expression can use."""
     return SimpleNamespace(name=param.name + index_repr(index))
-
-
-def _not_stationary(compiled: CompiledGame, param: Any, residual: float) -> CournotError:
-    if residual <= VERIFY_TOL:
-        return CournotError(
-            f"the game {compiled.block.name} has no derivative by {param.name} at this point, as "
-            "when it is the exponent of a negative number. Use sweep to compare nearby values."
-        )
-    return CournotError(
-        f"the values in the model are no stationary point of {compiled.block.name} (residual "
-        f"{residual:.2g}), so there is no equilibrium to differentiate. Solve the model first, "
-        "and again after changing a Param."
-    )

@@ -33,11 +33,13 @@ def compile_rows(
     fixed: Vector,
     links: Links | None,
     subject: Callable[[int], str],
+    smooth: type[Rearranged] = Rearranged,
 ) -> Function:
     """The parsed expressions as a function of coordinates.
 
     The variable at roster position k is coordinate column[k], or the constant fixed[k] where that
-    is -1. Sums inside nonlinear terms become `links`, if these are given.
+    is -1. Sums inside nonlinear terms become `links`, if these are given. `smooth` is the
+    arithmetic outside conditions.
     """
     count, plain = len(parsed.constant), parsed.linear
     free = column[plain.col] >= 0
@@ -53,7 +55,7 @@ def compile_rows(
             pick = pending.pop()
             rows, weights = batch.rows[pick], batch.weights[pick]
             variables = batch.variables[:, pick]
-            folder = _BatchCompiler(column[variables], fixed[variables], links)
+            folder = _BatchCompiler(column[variables], fixed[variables], links, smooth)
             try:
                 form = folder.run(key, batch.numbers[:, pick], params[:, pick])
                 groups += [folder.terms(rows, weights * w, node) for w, node in form.nonlinear]
@@ -148,11 +150,13 @@ def _steps(key: tuple[Any, ...]) -> list[_Step]:
 class _BatchCompiler:
     """Evaluates one batch's key on forms, for all its summands at once."""
 
-    def __init__(self, columns: Indices, fixed: Vector, links: Links | None) -> None:
+    def __init__(
+        self, columns: Indices, fixed: Vector, links: Links | None, smooth: type[Rearranged]
+    ) -> None:
         self.columns, self.fixed = columns, fixed
         self.builder = Builder(columns, links)
         self.tape = self.builder.tape
-        self.smooth, self.written = Rearranged(self.builder), AsWritten(self.builder)
+        self.smooth, self.written = smooth(self.builder), AsWritten(self.builder)
 
     def run(self, key: tuple[Any, ...], numbers: Vector, params: Vector) -> Form:
         leaves = {kinds.NUMBER: list(numbers), kinds.PARAM: list(params)}
