@@ -111,6 +111,9 @@ def on_intervals(ordinary: Table, points: Table) -> dict[str, Callable[..., Ends
         low, high = _loosened(*_real(ordinary, name, *args))
         if name == "pow" and args[1].__class__ is not tuple:
             low, high = _steep_power(points["=pow"], args[0], args[1], low, high)
+            # A base that has overflowed to minus infinity has a power for every exponent.
+            overflowed = args[0][0] == -np.inf
+            high = np.where(overflowed & (args[1] > 0), np.inf, high)
         single = reduce(np.logical_and, [np.equal(*_ends(u)) for u in args])
         if not single.any():
             return low, high

@@ -86,3 +86,9 @@ POINTS: dict[str, Callable[..., Any]] = {
 POINTS |= literal.on_points(POINTS)
 # The same, with zero times infinity taken as zero.
 ZERO_WINS = {**POINTS, "mul": lambda a, b: np.where((a == 0) | (b == 0), 0.0, a * b)}
+# NaN outside a function's domain, and never for an infinite value.
+UNDEFINED_OUTSIDE = {
+    **STRICT,
+    "add": lambda a, b: np.where(np.isinf(a) & np.isinf(b), a, a + b),
+    "mul": ZERO_WINS["mul"],
+}

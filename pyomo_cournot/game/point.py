@@ -11,6 +11,7 @@ from pyomo_cournot.game.bounds import box
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.scale import cautious, excesses, row_floors, row_sizes, term_sizes
 
+_HAIR = 1e-100  # of a variable's size: so near a singular point, the leading term decides
 _STEEPEST = 1e6  # an infinite slope counts as this many times the price level
 _CRUMBS = 1e-2  # of a constraint's floor: what stands in for its terms when they all vanish
 _LAST_DIGITS = 4e-16  # of a coordinate: how near a float can come to where a constraint binds
@@ -42,7 +43,15 @@ class Point:
 
     @cached_property
     def _raw_cost_gradient(self) -> Vector:
-        return self.game.cost.gradient(self.z)
+        """Where infinite slopes clash, as inf - inf, the stronger one shows a hair inside."""
+        game = self.game
+        raw = game.cost.gradient(self.z)
+        if not np.isnan(raw).any():
+            return raw
+        hair = _HAIR * np.minimum(game.scale.size[: game.size], 1.0) + np.spacing(np.abs(self.x))
+        near = game.cost.gradient(game.expand(self.x + np.where(self.x < game.ub, hair, -hair)))
+        near = np.where(np.abs(near) > _STEEPEST * game.scale.level, near * np.inf, near)
+        return np.where(np.isnan(raw), near, raw)
 
     @cached_property
     def cost_gradient(self) -> Vector:

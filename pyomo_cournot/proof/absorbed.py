@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import NO_ENTRIES, Mask, Vector, marked
+from pyomo_cournot.algebra.intervals import TINY, Interval
 from pyomo_cournot.game.bounds import LinearRows, absorb, whole
 from pyomo_cournot.game.game import Game
 
@@ -49,6 +50,15 @@ class Absorbed(NamedTuple):
         return ~marked(a.col[fails], len(x))
 
 
+def _past_zero(program: Game, rows: LinearRows, least: Vector, most: Vector) -> Interval:
+    """A sum that leaves no room still absorbs the least floats, beyond a jump at 0."""
+    a, jumps = rows.matrix, np.zeros(program.width, bool)
+    for terms in (*program.cost.terms, *program.rows.terms):
+        jumps[terms.index] |= any(switch.may_jump for switch in terms.shape.switches)
+    rim = TINY * (jumps[a.col] & (rows.folded[a.row] != 0))
+    return least - rim, most + rim
+
+
 def with_bounds(program: Game, x: Vector) -> tuple[Game, Mask, Absorbed]:
     """The program with bounds that hold x and the rim; which of its rows remain; and the rest."""
     lb, ub, kept = program.lb, program.ub, np.zeros(0, bool)
@@ -59,6 +69,7 @@ def with_bounds(program: Game, x: Vector) -> tuple[Game, Mask, Absorbed]:
             limits.entries, body.constant, body.folded(), program.row_low, program.row_high
         )
         least, most = rows.limits(lb, ub)
+        least, most = _past_zero(program, rows, least, most)
         plain, lb, ub = (limits.lb, limits.ub), lb.copy(), ub.copy()
         np.fmax.at(lb, rows.matrix.col, least)
         np.fmin.at(ub, rows.matrix.col, most)

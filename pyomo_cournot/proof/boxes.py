@@ -33,6 +33,7 @@ from pyomo_cournot.proof.tolerances import HORIZON
 _MOST_CONTINUOUS, _MOST_MOVING, _MOST_COORDINATES, _MOST_OPERATIONS = 3, 7, 14, 1000
 _MOST_BOXES = 400_000
 _MOST_ROUNDS = 150
+_QUICK_ROUNDS = 12  # within which nearly every search closes
 _BATCH = 400  # boxes are divided again and again until there are about this many
 _MOST_DIVISIONS = 10  # in one round
 _POLISH_EVERY = 4  # rounds
@@ -57,8 +58,13 @@ def suits(program: Game) -> bool:
     )
 
 
-def lower_bound(program: Game, x: Vector, tolerance: float, polish: Polish, clock: Clock) -> float:
-    """A proved bound on the part's minimum; within `tolerance` of a polished point if it can be."""
+def lower_bound(
+    program: Game, x: Vector, tolerance: float, polish: Polish, clock: Clock, enough: float
+) -> float:
+    """A proved bound on the part's minimum; within `tolerance` of a polished point if it can be.
+
+    A point that costs less than `enough` ends a search that does not close quickly.
+    """
     search = _Search(program)
     low, high = (side[: program.size] for side in search.range)
     box = Box(np.minimum(low, x)[:, None], np.maximum(high, x)[:, None])
@@ -78,7 +84,8 @@ def lower_bound(program: Game, x: Vector, tolerance: float, polish: Polish, cloc
             value, duals = polish(at[:, seen.argmin() if lucky else bound.argmin()])
             best, y = (value, duals) if value < best else (best, y)
         open_ = ~(bound >= best - tolerance) & (search.urgency(box).max(0) > 0)
-        if spent > _MOST_BOXES or round_ == _MOST_ROUNDS - 1 or clock.expired:
+        refuted = best < enough and round_ >= _QUICK_ROUNDS
+        if refuted or spent > _MOST_BOXES or round_ == _MOST_ROUNDS - 1 or clock.expired:
             open_[:] = False
         floor = min(floor, float(bound[~open_].min(initial=np.inf)))
         box = box.where(open_)

@@ -12,6 +12,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Mask, Vector, marked, scatter, scatter_max
+from pyomo_cournot.algebra.points import UNDEFINED_OUTSIDE
 from pyomo_cournot.game.bounds import box
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.best_response import Parts, coordinate_parts
@@ -23,6 +24,7 @@ from pyomo_cournot.proof.lagrangian import Accuracy, Relaxation, relax
 
 _ACCURACY = 0.02  # of a part's allowance: how closely its best response is bounded
 _SHRINK = 1e-9  # of its variables: a trial of whether selling next to nothing has no limit
+_BY_ROUNDING = 1e-12  # of a move: a domain that is missed by less is only missed by rounding
 _SAME_GAIN = 1e-6  # of a gain: leaving the rim of a constraint may cost this much
 _STILL_GROWING = 1.5  # the factor by which a second such trial must gain more
 
@@ -76,6 +78,7 @@ class Certifier:
             self.searches.run(found, ~single, x, hasty)
         found.bound[wanted] += _doubt_about_staying(program, x)[wanted]
         _leave_the_rim(found, x)
+        _drop_undefined(found, x)
         return found
 
     def _relax(
@@ -156,6 +159,20 @@ def _doubt_about_staying(program: Game, x: Vector) -> Vector:
             more = np.nan_to_num(np.maximum(more, 0.0), nan=np.inf, posinf=np.inf)
             doubt += scatter(terms.row, more, program.firms)
     return doubt
+
+
+def _drop_undefined(found: Certificate, x: Vector) -> None:
+    """Forget the better strategies at which a price is only our own continuation of it."""
+    program = found.parts.program
+    partial = [t.where(found.gain[t.row] > 0) for t in program.cost.terms if t.shape.partial]
+    for terms in (terms for terms in partial if len(terms.row)):
+        undefined = np.ones(len(terms.row), bool)
+        for point in (found.better, found.better + _BY_ROUNDING * (x - found.better)):
+            at = program.expand(point)[terms.index]
+            undefined &= np.isnan(terms.shape.value.run(at, terms.params, UNDEFINED_OUTSIDE)[0])
+        dropped = marked(terms.row[undefined], program.firms)
+        found.bound[dropped] = np.maximum(found.bound, found.gain)[dropped]
+        found.gain[dropped] = 0.0
 
 
 def _leave_the_rim(found: Certificate, x: Vector) -> None:

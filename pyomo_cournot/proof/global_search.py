@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Indices, Mask, Vector, scatter_max
+from pyomo_cournot.algebra.arrays import Indices, Mask, Vector, marked, scatter_max
 from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof import boxes, scip_bound
@@ -15,6 +15,7 @@ from pyomo_cournot.proof.certificate import Certificate
 from pyomo_cournot.proof.hints import Means
 from pyomo_cournot.proof.incumbent import Incumbent
 from pyomo_cournot.proof.tolerances import SAME_PART, SAME_PART_SLACK
+from pyomo_cournot.proof.zoom import zoomed_bound
 
 PATIENCE = 120.0  # without a time limit: seconds for the global searches that prove nothing
 _BOX_GAP, _SETTLED = 0.1, 0.25  # of the allowance: the gap that boxes aim for, and one that will do
@@ -29,17 +30,24 @@ class Response(NamedTuple):
 
 
 def best_response(
-    program: Game, x: Vector, allowance: float, means: Means, clock: Clock, hasty: bool
+    found: Incumbent, allowance: float, clock: Clock, hasty: bool, sold: Mask | None
 ) -> Response:
-    """Bound the part's gain from x: on boxes if it is small, and by SCIP if that leaves a gap."""
-    found, bound = Incumbent(program, x, means), np.inf
+    """Bound a part's gain: on boxes if it is small, and by SCIP if that leaves a gap.
+
+    With `sold`, the part is taxed, and its allowance may be too small for SCIP to resolve at once.
+    """
+    program, x, bound = found.program, found.x, np.inf
     if boxes.suits(program):
-        bound = found.now - boxes.lower_bound(program, x, _BOX_GAP * allowance, found.polish, clock)
+        gap, enough = _BOX_GAP * allowance, found.now - allowance if hasty else -np.inf
+        bound = found.now - boxes.lower_bound(program, x, gap, found.polish, clock, enough)
     settled = found.gain == np.inf or bound <= found.gain + _SETTLED * allowance
     if not settled and not (hasty and found.gain > allowance):
-        proved = scip_bound.gain_bound(program, x, allowance, found.gain_after, clock, hasty)
+        if sold is not None and not allowance >= scip_bound.resolution(program) > 0:
+            proved = zoomed_bound(found, sold, allowance, clock)
+        else:
+            proved = scip_bound.gain_bound(program, x, allowance, found.gain_after, clock, hasty)
         if proved.doubt:
-            means.doubts.add(proved.doubt)
+            found.means.doubts.add(proved.doubt)
         bound = min(bound, proved.bound)
     return Response(max(bound, found.gain), found.gain, found.best)
 
@@ -91,24 +99,25 @@ class GlobalSearches:
         self, found: Certificate, part: int, key: int, x: Vector, hasty: bool, clock: Clock
     ) -> None:
         chosen = np.arange(len(found.bound)) == part
-        program, here = found.parts.program.problems(chosen), x[chosen[found.parts.program.owner]]
-        allowance = found.allowance[part]
-        if self.taxed:  # an idle firm is allowed nothing, and no search of boxes is as fine as that
-            allowance = max(allowance, scip_bound.resolution(program))
-            hasty = True  # any deviation settles that test
+        mine = chosen[found.parts.program.owner]
+        program, here = found.parts.program.problems(chosen), x[mine]
+        allowance, hasty = (
+            found.allowance[part],
+            hasty or self.taxed,
+        )  # any deviation fails that test
         likeness, earlier = _Likeness.of(program, here), self._memory.get(key)
         if earlier and (hasty or not earlier.rough) and _serves(earlier, likeness, allowance):
             response = earlier.response
             response = response._replace(bound=response.bound + SAME_PART_SLACK * allowance)
         else:
             self.count += 1
-            response = best_response(program, here, allowance, self.means, clock, hasty)
+            sold = marked(self.game.sold.col, self.game.size)[mine] if self.taxed else None
+            incumbent = Incumbent(program, here, self.means)
+            response = best_response(incumbent, allowance, clock, hasty, sold)
             rough = hasty and response.gain > allowance
             self._memory[key] = _Remembered(self.count, likeness, allowance, response, rough)
         found.offer(chosen, np.array([response.gain]), response.best)
         bound = max(response.bound, 0.0)
-        if self.taxed and bound <= allowance:
-            bound = min(bound, max(found.gain[part], found.allowance[part]))
         # A bound that a known point beats is a numerical failure, not a proof.
         if found.gain[part] - allowance / 2 <= bound < found.bound[part]:
             found.bound[part], found.flat[part] = bound, False

@@ -9,6 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, marked, scatter, scatter_max
+from pyomo_cournot.game.bounds import box
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.point import Point
 from pyomo_cournot.proof.best_response import Parts
@@ -26,6 +27,7 @@ from pyomo_cournot.proof.tolerances import (
     stakes,
 )
 
+_TOUCHING = 1e-9  # of its size: how near a singular point a variable counts as on it
 _LARGEST_PART = 1500  # free variables in a dense second-order test
 
 
@@ -60,6 +62,7 @@ def strict_maxima(program: Game, point: Point, across: Point | None) -> Mask:
     piece, count, owner = point.game, program.firms, program.owner
     pinned = _pinned(point)
     doubtful = marked(owner[program.size - program.selectors :], count)
+    doubtful |= _singular(program, point.x)
     if across is not None:
         doubtful |= marked(owner[_loose_on_a_kink(point, across)], count)
 
@@ -87,6 +90,27 @@ def strict_maxima(program: Game, point: Point, across: Point | None) -> Mask:
         lowest = least_curvature(*restricted(hessian, rows, (owner == part) & ~pinned))
         strict[part] = lowest > margin[part]
     return strict & ~doubtful
+
+
+def _singular(program: Game, x: Vector) -> Mask:
+    """The parts in which a jump or an infinite slope at x may not be what it seems along each axis.
+
+    The loop gives an infinite slope a finite stand-in, and crosses one jump at a time. That is
+    right only for a term of the cost in one coordinate, whose infinite slopes all have one sign.
+    """
+    reach = _TOUCHING * np.maximum(np.abs(x), np.minimum(program.scale.size[: len(x)], 1.0))
+    reach *= ~program.integer
+    low, high = box(program, np.maximum(program.lb, x - reach), np.minimum(program.ub, x + reach))
+    tied = [(t, t.row) for t in program.cost.terms if t.shape.arity > 1]
+    tied += [(t, program.row_owner[t.row]) for t in program.rows.terms]
+    singular = np.zeros(program.firms, bool)
+    for terms, part in tied:
+        around = list(zip(low[terms.index], high[terms.index], strict=True))
+        slopes = terms.shape.gradient.enclose(around, terms.params)
+        for index, (least, most) in zip(terms.index, slopes, strict=True):
+            singular[part[~np.isfinite(most - least + terms.weight) & (low < high)[index]]] = True
+    clashing = np.isnan(program.collapse(program.cost.gradient(program.expand(x))))
+    return singular | marked(program.owner[clashing], program.firms)
 
 
 def _pinned(point: Point) -> Mask:

@@ -39,6 +39,7 @@ _SLACK = 0.15  # of the accuracy: an allowance below this share is out of reach
 _GENEROUS = 100.0  # times its typical size: a range that is worth the time to cut
 _HEADROOM = 1e4  # allowances above the cost now: keeps the box from closing in on the point
 _WINDOW = 100.0  # typical sizes around the point, in which to look where nothing can be proved
+_TOO_WIDE = "ranges or costs that span too many decades"
 _GAP = 0.2  # of the accuracy: the gap that SCIP is asked to close
 _EPSILONS = 10  # the accuracy is at least so many of SCIP's epsilons of the largest summand
 
@@ -66,7 +67,7 @@ def resolution(program: Game) -> float:
         cost = float(program.cost.value(idle)[0])
         box = dominant_box(program, cost if feasible and np.isfinite(cost) else np.inf)
         markets = max(sum(len(terms.row) for terms in program.cost.terms), 1)  # or more
-        earnings = min(cost - _least_cost(program, box), markets * program.scale.money)
+        earnings = min(cost - least_cost(program, box), markets * program.scale.money)
         largest = _largest_summand(program, Ranges.of(program, box))
         money = np.minimum(largest, MOST_OF_EARNINGS * earnings)
     return SCIP_RESOLUTION * float(money) if 0 < money < np.inf else 0.0
@@ -97,14 +98,14 @@ def gain_bound(
     box = dominant_box(program, now + _HEADROOM * allowance, suits_scip)
     largest = _largest_summand(program, Ranges.of(program, box))
     if not 0 < SCIP_RESOLUTION * largest < allowance:
-        plain = now - _least_cost(program, box)
+        plain = now - least_cost(program, box)
         if plain <= allowance / 2:
             return ScipBound(max(plain, 0.0), None)
     accuracy = max(allowance, SCIP_RESOLUTION * largest)
     hopeless = _SLACK * accuracy > allowance and _SLACK * accuracy > resolution(program)
     if hopeless or not 0 < accuracy < np.inf:
         _look_around(program, x, box, allowance, polish, clock)
-        return ScipBound(np.inf, "ranges or costs that span too many decades")
+        return ScipBound(np.inf, _TOO_WIDE)
 
     if allowance >= SCIP_SHARPEST * largest:  # as where nobody sells, and the threshold is tiny
         accuracy = allowance
@@ -127,7 +128,25 @@ def gain_bound(
     return ScipBound(np.inf, None)
 
 
-def _least_cost(program: Game, box: Box) -> float:
+def bound_on_box(
+    program: Game, box: Box, now: float, polish: Callable[[Vector], float], clock: Clock
+) -> ScipBound:
+    """Bound now - cost on the box, as finely as SCIP can. Below 0, every point loses."""
+    ranges = Ranges.of(program, box)
+    largest = _largest_summand(program, ranges)
+    accuracy = SCIP_RESOLUTION * largest
+    if not 0 < accuracy < np.inf:
+        return ScipBound(np.inf, _TOO_WIDE)
+    ranges = _with_visible_costs(program, ranges, accuracy)
+    search = scip.minimise(
+        program, now, accuracy, clock, True, ranges=ranges, enough=now + accuracy
+    )
+    if search.x is not None and search.bound < now:
+        polish(search.x)
+    return ScipBound(now - search.bound + ranges.epsilon * largest, search.doubt)
+
+
+def least_cost(program: Game, box: Box) -> float:
     """A bound below the cost on the box, by interval arithmetic."""
     pieces = Pieces(program.cost, box, program.scale.size)
     return float(sums(pieces.row, pieces.range, 1)[0][0])

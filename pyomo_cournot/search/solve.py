@@ -70,6 +70,8 @@ def solve_game(
             outcome = _GlobalSearch(game, run).seek(found, persist)
         outcome = without_epigraph(outcome, original)
         violated = violation(original, outcome.x, max(options.residual_tol, LEAST_TOL))
+        if violated:
+            outcome = replace(outcome, kind=Kind.NONE, variational=False)
         return replace(
             outcome, history=tuple(run.history), subsolver=run.prox.name, violated=violated
         )

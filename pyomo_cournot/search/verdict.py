@@ -15,10 +15,10 @@ from pyomo_cournot.options import Options
 from pyomo_cournot.proof import local
 from pyomo_cournot.proof.best_response import best_responses
 from pyomo_cournot.proof.certificate import Certificate
-from pyomo_cournot.proof.feasibility import Violation, repaired, swept, violation
+from pyomo_cournot.proof.feasibility import Violation, repaired, swept, violation, violations
 from pyomo_cournot.proof.hints import Candidate, Means
 from pyomo_cournot.proof.prover import Prover, Question
-from pyomo_cournot.proof.tolerances import LEAST_TOL, crumbs, stakes
+from pyomo_cournot.proof.tolerances import DEVIATION_TOL, LEAST_TOL, crumbs, stakes
 from pyomo_cournot.splitting.descent import Descent, descend, probe
 from pyomo_cournot.splitting.driver import Run, Stop
 
@@ -119,7 +119,10 @@ def means(run: Run) -> Means:
     def polish(program: Game, start: Vector, rough: bool) -> Candidate:
         reach = _ROUGH_START if rough else _EXACT_START
         found = descend(program, start, run.inner(_POLISHED), reach=reach)
-        return Candidate(found.x, found.duals, found.stop is Stop.DIVERGED)
+        # Putting a variable on a breakpoint next to it may break its constraints by that hair.
+        exact = (violations(program, program.expand(found.x), True) <= DEVIATION_TOL).all()
+        x = found.x if exact else found.point.x
+        return Candidate(x, found.duals, found.stop is Stop.DIVERGED)
 
     return Means(run.options.residual_tol, run.clock, polish, run.doubts)
 

@@ -94,11 +94,13 @@ def minimise(
     hasty: bool,
     careful: bool = False,
     ranges: Ranges | None = None,
+    enough: float = np.inf,
 ) -> Search:
     """Bound a part's minimum to within `tolerance`, given its value `now` at a feasible point.
 
     The bound is lowered by a quarter of the tolerance, for SCIP's own. A `hasty` search ends once
-    it has most of what there is to gain. Without `ranges` it only looks for the best point.
+    it has most of what there is to gain. Without `ranges` it only looks for the best point. A
+    bound of `enough` ends any search.
     """
     if doubt := too_large(program):
         return Search(-np.inf, None, doubt)
@@ -110,6 +112,8 @@ def minimise(
     now -= translation.offset
     most = _NODES_IN_DOUBT if doubt or ranges.guessed else MOST_NODES
     model.setParam("limits/absgap", tolerance / money)
+    if abs(enough := (enough - translation.offset) / money) < -_NO_BOUND:
+        model.setParam("limits/dual", enough)
     if careful:
         model.setParams(_CAREFUL)
     nodes = _FIRST_LOOK if hasty else most

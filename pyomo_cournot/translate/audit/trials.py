@@ -60,7 +60,9 @@ class Trials:
         """The move of one variable by a signed share of its length, if that is feasible."""
         low, high = self._range(choice)
         value = choice.start + share * self._length(choice)
-        return self.attempt({choice.cell: value}) if low <= value <= high else None
+        trial = self.attempt({choice.cell: value}) if low <= value <= high else None
+        # No move of an integer is small, even if it only follows.
+        return None if trial and any(self._by_cell[c].integer for c in trial.move) else trial
 
     def attempt(self, move: Move) -> Trial | None:
         """The move, with other variables following where it breaks a condition, if feasible."""
