@@ -52,11 +52,17 @@ def from_object(solver: Any, name: str) -> NlpSolver:
     Pyomo's own interfaces to Ipopt drop the point of a failed step, and some that of any solve that
     did not converge. So their executable is run directly, with their options.
     """
-    if not _is_available(solver):
+    try:
+        available = _is_available(solver)
+    except Exception as error:  # a foreign solver may raise anything
+        raise CournotError(
+            f"the nlp_solver {name!r} cannot tell if it is installed ({_said(error)}). {REMEDY}"
+        ) from error
+    if not available:
         raise CournotError(f"the nlp_solver {name!r} is not installed. {REMEDY}")
     if isinstance(solver, _IPOPT_INTERFACES) and _is_pyomos_own(solver):
         return _executable_of(solver, name)
-    if isinstance(solver, appsi.Solver) and not isinstance(solver, appsi.LegacySolverInterface):
+    if isinstance(solver, appsi.Solver) and not _is_legacy(solver):
         raise CournotError(
             f"the nlp_solver {name!r} has APPSI's own interface, which takes no options for one "
             f"solve. Give SolverFactory('appsi_{name.lower()}') instead."
@@ -68,12 +74,19 @@ def _is_available(solver: Any) -> bool:
     if not hasattr(solver, "available"):
         return True
     with _contained(tee=False):
-        try:
-            if isinstance(solver, SolverBase | appsi.Solver):
-                return bool(solver.available())
+        if _is_legacy(solver):
             return bool(solver.available(exception_flag=False))
-        except Exception:  # a foreign solver may raise anything
-            return False
+        return bool(solver.available())
+
+
+def _is_legacy(solver: Any) -> bool:
+    """Whether it is called like the solvers of Pyomo's SolverFactory."""
+    wrapped = isinstance(solver, LegacySolverWrapper | appsi.LegacySolverInterface)
+    return wrapped or not isinstance(solver, SolverBase | appsi.Solver)
+
+
+def _said(error: Exception) -> str:
+    return f"{type(error).__name__}: {shorten(error, MESSAGE_LENGTH)}"
 
 
 def _is_pyomos_own(solver: Any) -> bool:
@@ -118,14 +131,12 @@ class PyomoSolver:
         options: IpoptOptions | None = None,
     ) -> NlpOutcome:
         clock, solver = Clock(time_limit), self.solver
-        modern = isinstance(solver, SolverBase) and not isinstance(solver, LegacySolverWrapper)
-        run = _solve_modern if modern else _solve_legacy
+        run = _solve_legacy if _is_legacy(solver) else _solve_modern
         try:
             with _contained(tee), _settings_kept(solver):
                 return run(solver, model, clock, tee, self._options(options or {}))
         except Exception as error:  # a foreign solver may raise anything
-            message = f"{type(error).__name__}: {shorten(error, MESSAGE_LENGTH)}"
-            return OUT_OF_TIME if clock.expired else NlpOutcome("failed", message)
+            return OUT_OF_TIME if clock.expired else NlpOutcome("failed", _said(error))
 
     def _options(self, ours: IpoptOptions) -> IpoptOptions:
         """Ours and its own together, since some interfaces replace theirs; or none."""

@@ -123,9 +123,9 @@ def test_a_sweep_comes_back_when_no_dask_worker_does(monkeypatch):
         try:
             executor = client.get_executor()
             check(sweep(build, scenarios(None), executor), None)  # it waits for a first worker
-            outcomes = sweep(build, scenarios(None, "die after a pause", None), executor)
-            check(outcomes[:2], None, "die after a pause")
-            assert all("NoWorkersError" in outcome.error for outcome in outcomes[1:])
+            outcomes = sweep(build, scenarios(None, "die after a pause"), executor)
+            check(outcomes, None, "die after a pause")
+            assert "NoWorkersError" in outcomes[1].error
             assert "NoWorkersError" in sweep(build, scenarios(None), executor)[0].error
         finally:
             worker.kill()

@@ -6,10 +6,12 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pyomo.environ as pyo
 import pytest
 from pyomo.contrib import appsi
+from pyomo.contrib.appsi.cmodel import cmodel_available
 from pyomo.contrib.solver.common.factory import SolverFactory as ContribFactory
 
 from pyomo_cournot import CournotError, compare, cross_check
@@ -237,7 +239,9 @@ def test_only_idaess_programs_get_its_libraries(idaes, tmp_path, monkeypatch):
 
 def fake_ipopt(folder, code=0):
     """It answers `circle` with (0.25, 0.5) and this code, and notes the options that it got."""
-    solution = f"Ipopt 3.14.1: ended\\n\\nOptions\\n3\\n1\\n1\\n0\\n1\\n0\\n2\\n2\\n0.25\\n0.5\\nobjno 0 {code}"
+    numbers = [3, 1, 1, 0, 1, 0, 2, 2, 0.25, 0.5]  # AMPL's options, four counts, the point
+    lines = ["Ipopt 3.14.1: ended", "", "Options", *map(str, numbers), f"objno 0 {code}"]
+    solution = "\n".join(lines)
     return script(
         folder,
         'case "$1" in -*) echo "Ipopt 3.14.1 (Linux), ASL(20190605)"; exit;; esac\n'
@@ -255,10 +259,11 @@ def interface(name, path):
         solver = appsi.solvers.Ipopt()
     else:
         solver = ContribFactory("ipopt") if name == "contrib" else pyo.SolverFactory(name)
-    solver.config.executable = str(path)
     if "appsi" not in name:
+        solver.config.executable = str(path)
         return solver, solver.config.solver_options
-    if not solver.available() if name == "appsi" else not solver.available(False):
+    solver.config.executable = SimpleNamespace(path=lambda: str(path))  # APPSI takes no plain path
+    if not cmodel_available:
         pytest.skip("this build of Pyomo lacks APPSI's extension")
     return solver, solver.ipopt_options
 
