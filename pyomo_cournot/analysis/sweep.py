@@ -16,6 +16,7 @@ from pyomo.opt import check_optimal_termination
 from pyomo_cournot.errors import CournotError, shorten
 from pyomo_cournot.executors import check_executor, run_all
 from pyomo_cournot.options import parse
+from pyomo_cournot.results import frames
 from pyomo_cournot.results.display import MOST_ROWS, Shown
 from pyomo_cournot.results.equilibrium import Equilibrium
 from pyomo_cournot.results.tables import Page, Table, cell, frame, unused
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _INTERRUPTED = "KeyboardInterrupt: the sweep was interrupted before this scenario finished"
+_COLUMNS = ("scenario", "firm", "market", "sales", "price", "profit", "regret", "kind", "error")
 _Answer = tuple[Equilibrium | None, str | None, str | None]
 
 
@@ -46,9 +48,9 @@ class ScenarioOutcome(Shown):
     traceback: str | None = None
     labels: dict[str, Any] = field(default_factory=dict)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self, what: str | None = None) -> pd.DataFrame:
         """Its rows of `Sweep.to_frame`."""
-        return Sweep((self,)).to_frame()
+        return Sweep((self,)).to_frame(what)
 
     def __repr__(self) -> str:
         found = self.equilibrium.kind if self.equilibrium else shorten(self.error)
@@ -72,24 +74,55 @@ class Sweep(Shown, Sequence[ScenarioOutcome]):
         found = self.outcomes[index]
         return Sweep(found, self.interrupted) if isinstance(index, slice) else found
 
-    def to_frame(self) -> pd.DataFrame:
-        """Each scenario's number, its keywords, and the rows of `Equilibrium.to_frame`.
+    def to_frame(self, what: str | None = None) -> pd.DataFrame:
+        """Each scenario's number, index and keywords, and the rows of `Equilibrium.to_frame`.
 
-        A keyword with the name of another column gets the prefix `scenario_`.
+        A scenario without a point has one row, with its `error`. A keyword with the name of
+        another column gets the prefix `scenario_`.
         """
-        figures = ("firm", "market", "sales", "price", "profit", "regret")
-        taken, records = ("scenario", *figures, "kind", "error"), []
-        for number, outcome in enumerate(self):
+        if what is None:
+            return self._sales_frame()
+        table, rows = frames.stacked(frames.layout(what), [o.equilibrium for o in self])
+        heads = self._heads({*_COLUMNS, *table.labels, *table.figures})
+        names = dict.fromkeys(["scenario", *(name for head in heads for name in head)])
+
+        def repeated(values: Iterable[Any]) -> pd.Series:
+            return frames.label_column(list(values)).repeat(rows).reset_index(drop=True)
+
+        found = table.to_frame()
+        for k, name in enumerate(names):
+            found.insert(k, name, repeated(head.get(name) for head in heads))
+        found["kind"] = repeated(o.equilibrium and str(o.equilibrium.kind) for o in self)
+        found["error"] = repeated(o.error for o in self)
+        return found
+
+    def _sales_frame(self) -> pd.DataFrame:
+        records = []
+        for head, outcome in zip(self._heads(set(_COLUMNS)), self, strict=True):
             eq = outcome.equilibrium
-            head = {"scenario": number} | {
-                f"scenario_{key}" if key in taken else key: value
-                for key, value in outcome.scenario.items()
-            }
             tail = {"kind": eq and str(eq.kind), "error": outcome.error}
             rows = eq.to_frame().to_dict("records") if eq else [{}]
             records += [head | row | tail for row in rows]
         table = frame(records)
-        return table[sorted(table, key=lambda name: taken.index(name) if name in taken else 0)]
+        return table[sorted(table, key=lambda n: _COLUMNS.index(n) if n in _COLUMNS else 0)]
+
+    def _heads(self, reserved: set[str]) -> list[dict[str, Any]]:
+        """By scenario, the cells that say which it is, under names that nothing else has."""
+        keywords = {key: key for outcome in self for key in outcome.scenario}
+        levels = {key: key for outcome in self for key in outcome.labels}
+        taken = reserved | set(keywords)
+        for key in [key for key in keywords if key in reserved]:
+            keywords[key] = unused(key, taken, "scenario_")
+            taken.add(keywords[key])
+        for key in levels:
+            levels[key] = unused(key, taken, "scenario_")
+            taken.add(levels[key])
+        return [
+            {"scenario": number}
+            | {levels[key]: label for key, label in outcome.labels.items()}
+            | {keywords[key]: value for key, value in outcome.scenario.items()}
+            for number, outcome in enumerate(self)
+        ]
 
     def __repr__(self) -> str:
         failed = sum(outcome.error is not None for outcome in self)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import os
+from dataclasses import dataclass, fields, is_dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
-from pyomo_cournot.results import summary
+from pyomo_cournot.results import frames, summary
+from pyomo_cournot.results.file import reader, writer
 from pyomo_cournot.results.findings import Findings
 from pyomo_cournot.results.tables import frame
 
@@ -37,8 +39,22 @@ class Equilibrium(Findings):
 
         load_labelled(model, self._values, self._duals, self._reduced)
 
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each firm, or each firm and market. `profit` and `regret` are the firm's."""
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result as JSON. If that fails, an earlier file stays as it was."""
+        writer.save(self, path)
+
+    @classmethod
+    def open(cls, path: str | os.PathLike[str]) -> Equilibrium:
+        """The result that `save` wrote, with this release or an earlier one. It runs no code."""
+        return cls(**reader.fields(path))
+
+    def to_frame(self, what: str | None = None) -> pd.DataFrame:
+        """The table of "firms", "markets", "variables" or "duals".
+
+        Without `what`, a row for each entry of `sales`, with the firm's `profit` and `regret`.
+        """
+        if what is not None:
+            return frames.layout(what).make(self).to_frame()
         firms, (firm, market) = list(self.profit), self._sellers
         columns: dict[str, Any] = {"firm": [firms[f] for f in firm]}
         prices = [self.price] * len(firm)
@@ -51,6 +67,9 @@ class Equilibrium(Findings):
         columns["regret"] = [self.regret[f] for f in columns["firm"]]
         return frame(columns)
 
+    def __eq__(self, other: object) -> bool:
+        return _same(self, other) if isinstance(other, Equilibrium) else NotImplemented
+
     def __str__(self) -> str:
         return summary.describe(self).text()
 
@@ -60,3 +79,16 @@ class Equilibrium(Findings):
     def __repr__(self) -> str:
         firms = len(self.profit)
         return f"<Equilibrium: {self.kind}, {firms} firms, max_regret {self.max_regret:.3g}>"
+
+
+def _same(a: Any, b: Any) -> bool:
+    """Equality, under which a figure that is undefined in both results is no difference."""
+    if is_dataclass(a) and type(a) is type(b):
+        return all(_same(getattr(a, f.name), getattr(b, f.name)) for f in fields(a) if f.compare)
+    if a == b:
+        return True
+    if isinstance(a, dict) and isinstance(b, dict):
+        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
+    return bool(a != a and b != b)

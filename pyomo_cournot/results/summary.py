@@ -15,7 +15,8 @@ _SUBSOLVERS = {
     "exact": "the exact prox step",
     "interior": "the interior-point prox step",
 }
-_MOST_ROWS, _MOST_DEVIATIONS = 8, 3
+_MOST_ROWS, _MOST_DEVIATIONS, _MOST_MOVES = 8, 3, 3  # so that the summary fits on a screen
+_STILL = 1e-9  # of a deviation's largest move: a smaller one is rounding, and is not named
 
 
 def describe(eq: Findings) -> Page:
@@ -73,7 +74,7 @@ def _verdict(eq: Findings) -> str:
 def _effort(eq: Findings) -> str:
     line = f"Residual {eq.residual:.2g}"
     if eq.subsolver:
-        solver = _SUBSOLVERS[eq.subsolver]
+        solver = _SUBSOLVERS.get(eq.subsolver, eq.subsolver)  # a file may name a later one
         line += f" after {counted(eq.iterations, 'iteration')} with {solver}"
     if eq._radius is not None:
         line += f"; gains are for moves of at most {eq._radius:g}"
@@ -91,24 +92,17 @@ def _deviations(eq: Findings) -> list[str]:
     ranked = sorted(eq.deviation.items(), key=lambda item: -item[1].gain)
     if ranked:
         now = eq._values
-        present = dict(
-            zip(
-                zip(now.component.tolist(), now.indices, strict=True),
-                now.values.tolist(),
-                strict=True,
-            )
-        )
+        present = dict(zip(now.entries(), now.values.tolist(), strict=True))
     for firm, deviation in ranked[:_MOST_DEVIATIONS]:
         after = deviation._values
-        before = np.array(
-            [present[key] for key in zip(after.component.tolist(), after.indices, strict=True)]
-        )
+        before = np.array([present[key] for key in after.entries()])
         distance = np.abs(after.values - before)
-        moved = [
-            k for k in np.argsort(-distance, kind="stable") if distance[k] > 1e-9 * distance.max()
-        ]
-        moves = ", ".join(_move(after.name(k), before[k], after.values[k]) for k in moved[:3])
-        more = f" and {len(moved) - 3} more variables" if len(moved) > 3 else ""
+        least = _STILL * distance.max(initial=0.0)
+        moved = [k for k in np.argsort(-distance, kind="stable") if distance[k] > least]
+        moves = ", ".join(
+            _move(after.name(k), before[k], after.values[k]) for k in moved[:_MOST_MOVES]
+        )
+        more = f" and {len(moved) - _MOST_MOVES} more variables" * (len(moved) > _MOST_MOVES)
         gain = "without limit" if deviation.gain == np.inf else f"{deviation.gain:.4g}"
         lines.append(f"Firm {firm!r} would gain {gain} by moving {moves}{more}.")
     if len(ranked) > _MOST_DEVIATIONS:

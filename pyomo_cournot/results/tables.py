@@ -5,6 +5,7 @@ from __future__ import annotations
 import html
 import importlib
 import textwrap
+import unicodedata
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ from pyomo_cournot.errors import CournotError
 if TYPE_CHECKING:
     import pandas as pd
 
-_WIDTH = 100
+_WIDTH = 100  # characters of a printed line
 
 
 class MissingExtraError(CournotError, ImportError):
@@ -51,6 +52,12 @@ def cell(value: Any) -> str:
     return f"{value + 0.0:.6g}" if isinstance(value, float) else str(value)
 
 
+def _width(text: str) -> int:
+    """The columns that a text takes in a terminal: none for an accent, two for a Chinese sign."""
+    letters = (letter for letter in text if not unicodedata.combining(letter))
+    return sum(2 if unicodedata.east_asian_width(letter) in "WF" else 1 for letter in letters)
+
+
 @dataclass(frozen=True)
 class Table:
     """A header and rows, of which only the first `most` are shown."""
@@ -68,10 +75,10 @@ class Table:
         """Aligned columns: labels to the left, figures to the right."""
         shown, hidden = self._cells()
         lines = [list(self.header), *shown]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
         rendered = [
             "  ".join(
-                c.rjust(w) if k else c.ljust(w)
+                " " * (w - _width(c)) + c if k else c + " " * (w - _width(c))
                 for k, (c, w) in enumerate(zip(line, widths, strict=True))
             )
             for line in lines

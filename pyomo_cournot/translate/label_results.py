@@ -18,7 +18,7 @@ from pyomo_cournot.results.cross_check import CrossCheck
 from pyomo_cournot.results.display import Seller
 from pyomo_cournot.results.equilibrium import Equilibrium
 from pyomo_cournot.results.findings import Deviation, SparseSales
-from pyomo_cournot.results.labels import Labelled
+from pyomo_cournot.results.labels import Address, Labelled
 from pyomo_cournot.search.verdict import Ending, Outcome
 from pyomo_cournot.translate.audit.withdrawal import Withdrawn
 from pyomo_cournot.translate.compile_game import CompiledGame
@@ -105,8 +105,19 @@ def sellers(compiled: CompiledGame) -> tuple[Seller, ...]:
 
 def _labelled(items: Sequence[Any], numbers: Vector) -> Labelled:
     first, component = distinct([item._component for item in items])
-    names = [items[k].parent_component().name for k in first]
-    return Labelled(names, component, [item._index for item in items], numbers, index_repr)
+    addresses = [_address(items[k].parent_component()) for k in first]
+    return Labelled(addresses, component, [item._index for item in items], numbers, index_repr)
+
+
+def _address(component: Any) -> Address:
+    path = [component.local_name]
+    blocks: list[Any] = []
+    block = component.parent_block()
+    while block is not None and (outer := block.parent_block()) is not None:
+        path.insert(0, block.parent_component().local_name)
+        blocks.insert(0, block._index)
+        block = outer
+    return Address(component.name, tuple(path), tuple(blocks))
 
 
 def _bound_prices(compiled: CompiledGame, outcome: Outcome, entries: int) -> Vector:

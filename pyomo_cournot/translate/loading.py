@@ -14,7 +14,7 @@ from pyomo.core.staleflag import StaleFlagManager
 
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.errors import CournotError
-from pyomo_cournot.results.labels import Labelled
+from pyomo_cournot.results.labels import Address, Labelled
 
 SUFFIXES = ("dual", "rc")  # those that are filled
 
@@ -112,8 +112,20 @@ def load_labelled(model: Any, values: Labelled, duals: Labelled, reduced: Labell
     write(block, Loadable(variables, values.values, reduced.values, kept, duals.values[present]))
 
 
+def _at(block: Any, address: Address) -> Any:
+    """The component at an address, or None. Its name has lost the types of the Blocks' labels."""
+    for name, index in zip(address.path, address.blocks, strict=False):
+        blocks = block.component(name)
+        if blocks is None or index not in getattr(blocks, "_data", ()):
+            return None
+        block = blocks[index]
+        if not isinstance(block, BlockData):
+            return None
+    return block.component(address.path[-1])
+
+
 def _find(model: Any, labelled: Labelled, ctype: type) -> list[Any]:
-    components = [model.find_component(name) for name in labelled.names]
+    components = [_at(model, address) for address in labelled.addresses]
     components = [c if getattr(c, "ctype", None) is ctype else None for c in components]
     return [
         None
