@@ -9,7 +9,7 @@ from typing import Any
 
 from pyomo.common.collections import ComponentMap
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core.base import Constraint, Expression, Reference, Set, Var
+from pyomo.core.base import Constraint, Expression, Param, Reference, Set, Var
 from pyomo.core.base.block import ScalarBlock
 from pyomo.core.base.component import Component
 from pyomo.core.base.expression import ExpressionData
@@ -17,7 +17,7 @@ from pyomo.core.base.indexed_component import normalize_index
 from pyomo.core.base.indexed_component_slice import IndexedComponent_slice
 from pyomo.core.base.units_container import PyomoUnitsContainer, units
 from pyomo.core.expr import NegationExpression, ProductExpression, SumExpression
-from pyomo.core.expr.numvalue import NumericValue, native_numeric_types
+from pyomo.core.expr.numvalue import NumericValue, is_fixed, native_numeric_types, value
 
 from pyomo_cournot.errors import CournotError, shorten
 
@@ -94,6 +94,8 @@ class CournotBlock(ScalarBlock):
         self, m: Any, firms: Any, markets: Any, sales: Any, price: Any, cost: Any, conduct: Any
     ) -> None:
         firms = self._add_set("firms", firms)
+        if isinstance(sales, IndexedComponent_slice):
+            sales = Reference(sales)
         if markets is None:
             self._build_one_market(m, firms, sales, price)
         else:
@@ -101,6 +103,8 @@ class CournotBlock(ScalarBlock):
         self._fill("cost", (self.firms,), _collect(m, "cost", cost, firms))
         if conduct is not None:
             self._fill("conduct", (self.firms,), _collect(m, "conduct", conduct, firms))
+        for key, entry in self._late_sales():  # the rules may have added entries to a sparse Var
+            self.sales[key] = entry
         if markets is None:
             revenue = [[ProductExpression((self.price, s))] for s in self.sales._data.values()]
         else:
@@ -112,6 +116,15 @@ class CournotBlock(ScalarBlock):
         }
         self._fill("profit", (self.firms,), profits)
         self._as_built = self._skeleton()
+
+    def _late_sales(self) -> list[tuple[Any, Any]]:
+        """The entries that the component given as `sales` has gained, and that are not sold."""
+        source, absent = getattr(self, "_absent_sales", ({}, ()))
+        return [
+            (key, source[key])
+            for key in absent
+            if key in source and self.sales[key].arg(0).__class__ in native_numeric_types
+        ]
 
     def _skeleton(self) -> dict[str, list[Any]]:
         """By component, the objects that make this the game that was declared.
@@ -139,6 +152,13 @@ class CournotBlock(ScalarBlock):
                     "model as it was, or declare the game anew. To change a game, assign to the "
                     f"entries of its sales, price or cost, as in {self.name}.cost[f] = ..."
                 )
+        for key, entry in self._late_sales():
+            if not (is_fixed(entry) and value(entry, exception=False) == 0):
+                raise CournotError(
+                    f"{shorten(entry)} was created after the game {self.name} was declared, so it "
+                    f"is not among the sales. Assign it to {self.sales[key].name}, create it "
+                    "before the game, or fix it at 0."
+                )
 
     def _build_one_market(self, m: Any, firms: list[Any], sales: Any, price: Any) -> None:
         sold = _collect(m, "sales", sales, firms)
@@ -152,6 +172,10 @@ class CournotBlock(ScalarBlock):
     ) -> None:
         pairs = [join(f, t) for f in firms for t in markets]
         sold = _collect(m, "sales", sales, pairs, sparse=True)
+        if isinstance(sales, Component) and sales.is_indexed():
+            absent = [pair for pair, entry in sold.items() if entry.__class__ is int]
+            if absent and sales.ctype is not Param:
+                self._absent_sales = sales, absent
         self.total = Var(self.markets, units=_units(sold.values()))
         self._fill("sales", (self.firms, self.markets), sold)
         prices = {

@@ -5,14 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from itertools import pairwise
-from typing import Any
+from typing import Any, NamedTuple
 
-from pyomo.core.expr import Expr_if
+from pyomo.core.expr import DivisionExpression, Expr_if, SumExpression
 from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 
 from pyomo_cournot.errors import CournotError, shorten
 
-_STEEP = 1e6  # times the mean slope: a steeper one would drown the others' digits where it cancels
+_STEEP = 1e4  # a term this many times the others would drown their digits where it is cancelled
+
+
+class _Segment(NamedTuple):
+    """A stretch of the table, seen from the knot at which the expression is anchored."""
+
+    near: float
+    far: float
+    slope: float
+    height: float  # the larger magnitude of the costs at its ends
 
 
 def piecewise_linear(x: Any, points: Iterable[Any]) -> Any:
@@ -22,37 +31,64 @@ def piecewise_linear(x: Any, points: Iterable[Any]) -> Any:
     Two points with the same x make a jump; at that x the function takes the lower cost.
     """
     knots = _knots(x, points)
-    slopes = [(a[0], (b[1] - a[1]) / (b[0] - a[0])) for a, b in pairwise(knots) if a[0] < b[0]]
-    ramps = _ramps(x, knots, slopes)
-    slopes = [(at, 0.0 if at in ramps else slope) for at, slope in slopes]
-    first = slopes[0][1] if slopes else 0.0
-    constant, linear, terms = knots[0][1] - first * knots[0][0], first, list(ramps.values())
-    for (_, before), (at, after) in pairwise(slopes):
-        if after != before:
-            half = (after - before) / 2  # max(0, u) is (u + |u|) / 2
-            constant, linear = constant - half * at, linear + half
-            terms.append(half * abs(x - at))
-    for (at, left), (same, right) in pairwise(knots):
+    # Terms are added outwards from the knot of least size, and are exactly 0 until reached.
+    anchor = min(range(len(knots)), key=lambda k: abs(knots[k][1]))
+    left, right = _segments(knots[anchor::-1]), _segments(knots[anchor:])
+    span = knots[-1][0] - knots[0][0]
+    ramps = _steep(left, span) | _steep(right, span)
+    slope = min(
+        (0.0 if s in ramps else s.slope for s in left[:1] + right[:1]), key=abs, default=0.0
+    )
+
+    terms = []
+    for direction, segments, behind in ((-1, left, right), (1, right, left)):
+        before = slope
+        for segment in segments:
+            beyond = x - segment.near if direction > 0 else segment.near - x
+            after = 0.0 if segment in ramps else segment.slope
+            if after != before:
+                terms.append(direction * (after - before) * _positive_part(beyond))
+            if segment in ramps:
+                continues_back = segment is segments[0] and not behind
+                along = beyond if continues_back else MaxExpression((beyond, 0))
+                length = abs(segment.far - segment.near)
+                terms.append(direction * segment.slope * MinExpression((along, length)))
+            before = after
+    at, cost = knots[anchor]
+    return sum(terms + _jumps(x, knots, anchor), cost - slope * at + slope * x)
+
+
+def _segments(knots: list[tuple[float, float]]) -> list[_Segment]:
+    return [
+        _Segment(near, far, (last - first) / (far - near), max(abs(first), abs(last)))
+        for (near, first), (far, last) in pairwise(knots)
+        if near != far
+    ]
+
+
+def _steep(segments: list[_Segment], span: float) -> set[_Segment]:
+    """The segments that must be clipped at their far end, since a kink there would cancel them."""
+    steep, flattest = set(), math.inf
+    for segment in reversed(segments):
+        if abs(segment.slope) > _STEEP * max(flattest, segment.height / span):
+            steep.add(segment)
+        flattest = min(flattest, abs(segment.slope))
+    return steep
+
+
+def _positive_part(u: Any) -> Any:
+    """max(u, 0) as one summand. It is spelt with `abs`, which Pyomo's writers and GDP accept."""
+    return DivisionExpression((SumExpression([abs(u), u]), 2))
+
+
+def _jumps(x: Any, knots: list[tuple[float, float]], anchor: int) -> list[Any]:
+    terms = []
+    for k, ((at, left), (same, right)) in enumerate(pairwise(knots)):
         if at == same and left != right:
-            terms.append(Expr_if(x > at if right > left else x >= at, right - left, 0))
-    return sum(terms, constant + linear * x)
-
-
-def _ramps(
-    x: Any, knots: list[tuple[float, float]], slopes: list[tuple[float, float]]
-) -> dict[float, Any]:
-    """By their starts, the rises along the segments that are too steep to write with `abs`."""
-    places, costs = zip(*knots, strict=True)
-    most = _STEEP * (max(costs) - min(costs))
-    ends = sorted(set(places))[1:]
-    ramps = {}
-    for (start, slope), end in zip(slopes, ends, strict=True):
-        if abs(slope) * (places[-1] - places[0]) > most > 0:
-            along = x - start if start == places[0] else MaxExpression((x - start, 0))
-            if end < places[-1]:
-                along = MinExpression((along, end - start))
-            ramps[start] = slope * along
-    return ramps
+            passed = x > at if right > left else x >= at
+            then, otherwise = (right - left, 0) if k >= anchor else (0, left - right)
+            terms.append(Expr_if(passed, then, otherwise))
+    return terms
 
 
 def _knots(x: Any, points: Iterable[Any]) -> list[tuple[float, float]]:

@@ -23,14 +23,32 @@ class Rearranged:
 
     def __init__(self, builder: Builder) -> None:
         self.builder, self.tape = builder, builder.tape
+        self._inside_abs: dict[int, Form] = {}  # by node
 
     def node(self, form: Form) -> int:
         """The form as one node."""
         return self.builder.node(form)
 
     def sum(self, forms: list[Form]) -> Form:
-        """The sum."""
+        """The sum. |u| + u becomes 2 max(u, 0), in which nothing cancels."""
+        if len(forms) == 2 and self._is_abs_of(*forms):
+            return self._largest([forms[1].pruned(), Form(0.0)]).times(2.0)
         return Form.total(forms)
+
+    def _is_abs_of(self, form: Form, u: Form) -> bool:
+        if form.linear or len(form.nonlinear) != 1 or not always(form.constant, 0):
+            return False
+        ((weight, node),) = form.nonlinear
+        if node not in self._inside_abs or not always(weight, 1):
+            return False
+        gap = self._inside_abs[node].minus(u).pruned()
+        return not gap.varies and agreed(gap.constant == 0)
+
+    def abs(self, u: Form) -> Form:
+        """|u|."""
+        node = self.tape.push("abs", self.node(u))
+        self._inside_abs[node] = u
+        return Form.of(node)
 
     def product(self, a: Form, b: Form) -> Form:
         """a * b."""
@@ -70,13 +88,11 @@ class Rearranged:
         return Form.of(self.tape.push(name, self.node(u)))
 
     def max(self, args: list[Form]) -> Form:
-        """The largest."""
+        """The largest, as one term: an idle branch must add nothing to its size or rounding."""
         if len(args) == 2 and all(a.linear and not a.nonlinear for a in args):
-            # The kink then lies along one coordinate, the difference.
-            gap = args[0].minus(args[1]).pruned()
-            if gap.varies:
-                return Form.total([args[1], self._largest([gap, Form(0.0)])])
-            return Form.total([args[1], Form(np.maximum(gap.constant, 0.0))])
+            first, second = args
+            if not first.minus(second).pruned().varies:  # parallel lines have no kink
+                return Form(np.maximum(first.constant, second.constant), first.linear)
         return self._largest(args)
 
     def _largest(self, args: list[Form]) -> Form:

@@ -8,7 +8,7 @@ Nearness is no evidence of that, so no rule here looks at distance or at the ord
 from __future__ import annotations
 
 from collections import Counter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.gdp.disjunct import AutoLinkedBinaryVar
@@ -82,7 +82,10 @@ class _Ties:
         row, variable = np.concatenate([row, sos_row]), np.concatenate([variable, sos_variable])
         uses = Entries.join([Entries(row, variable, np.zeros(len(row))), linear]).summed()
         uses = uses.where(marked(uses.row[self.unowned()[uses.col]], count)[uses.row])
+        self.uses = uses
         self.moving, self.fixed = uses.where(free[uses.col]), uses.where(~free[uses.col])
+
+        self._claims: Entries | None = None
 
         row, variable, coefficient = self.moving
         self.length = np.bincount(row, minlength=count)
@@ -130,7 +133,7 @@ class _Ties:
         They may well be shared, so they have their say late. An equation that leaves one variable
         no choice is not set aside, lest that variable go to another firm.
         """
-        return self.namesakes & ~(self.equality & (self._open() == 1))
+        return self.namesakes & self.sums & ~(self.equality & (self._open() == 1))
 
     def by_definitions(self) -> bool:
         """An equation whose other variables are all one firm's gives its last one to that firm."""
@@ -163,10 +166,21 @@ class _Ties:
         """Give away the groups that are tied to one firm, or else to one firm's fixed variables."""
         rows = self._private() if without is None else self._private() & ~without
         group, firms = self._groups(rows, self.moving)
+        allowed = firms.single
         if through_fixed:
-            untied = firms.least > firms.most
-            return self._give(group, self._groups(rows, self.fixed)[1], untied)
-        return self._give(group, firms, firms.single)
+            allowed = firms.least > firms.most
+            firms = self._groups(rows, self.fixed)[1]
+        aside = self.moving.where((self._private() & ~rows)[self.moving.row])
+        aside = aside.where(self.unowned()[aside.col])
+        # A sum that ties a group to its firm may as well be the shared row as a pool may.
+        tying_sums = rows & self.sums & self._firms(self.uses).single
+        doubtful = marked(group[: self.count][tying_sums], len(group))[group[self.count :]]
+        if not self._give(group, firms, allowed):
+            return False
+        aside = aside.where(doubtful[aside.col] & (self.owner[aside.col] != NOBODY))
+        for rival in self._firms(self.moving):
+            self._refuse_unless_pooled(aside.having(rival[aside.row]))
+        return True
 
     def by_support(self) -> bool:
         """Set aside the limits on sums of auxiliary variables, as in e1 + e2 <= cap.
@@ -189,8 +203,37 @@ class _Ties:
     def _give(self, group: Indices, firms: _Span, allowed: Mask) -> bool:
         group = group[self.count :]
         given = self.unowned() & (firms.single & allowed)[group]
+        if self._claims is None:  # before any owner rests on a row that was set aside
+            self._claims = self._find_claims()
         self.owner[given] = firms.least[group[given]]
+        self._refuse_unless_pooled(self._claims.where(given[self._claims.col]))
         return bool(given.any())
+
+    def _refuse_unless_pooled(self, claims: Entries) -> None:
+        """Refuse if a row ties a variable to a firm (the entry's value) that did not get it."""
+        claims = claims.where(claims.value != self.owner[claims.col])
+        for k in np.unique(claims.row, return_index=True)[1]:
+            if not self._adds_up_firms(claims.row[k]):
+                raise self._unclear(claims.col[k], claims.value[k], self.owner[claims.col[k]])
+
+    def _find_claims(self) -> Entries:
+        """By row and unowned variable, the one firm whose variables, fixed or not, are there."""
+        firms = self._firms(self.uses)
+        claiming = firms.single & (firms.least != EVERYBODY)
+        claims = self.moving.where(claiming[self.moving.row] & self.unowned()[self.moving.col])
+        return claims.having(firms.least[claims.row])
+
+    def _adds_up_firms(self, row: int) -> bool:
+        """Whether it is a sum such as e["a"] + e["b"], with each member indexed by its owner."""
+        uses = self.uses.where(self.uses.row == row)
+        uses = uses.where(self.owner[uses.col] >= 0)
+        members = [self.structure.roster.variables[v] for v in uses.col]
+        firms = [self.structure.firms[firm] for firm in self.owner[uses.col]]
+        return (
+            len(set(np.sign(uses.value))) == 1
+            and len({member.parent_component().local_name for member in members}) == 1
+            and all(map(_is_indexed_by, members, firms))
+        )
 
     def refusal(self) -> CournotError:
         """Why the variables that are left have no owner."""
@@ -215,3 +258,9 @@ class _Ties:
             f"the variable {name} is claimed by two firms: constraints tie it to both {a!r} and "
             f"{b!r}. Use it in its owner's cost (0 * {name} will do), or fix it if it is data."
         )
+
+
+def _is_indexed_by(variable: Any, firm: Any) -> bool:
+    """Whether the firm's label is in the index of the variable or of its block."""
+    indices = variable.index(), variable.parent_block().index()
+    return any(index == firm or (isinstance(index, tuple) and firm in index) for index in indices)

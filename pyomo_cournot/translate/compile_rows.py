@@ -212,7 +212,7 @@ class _BatchCompiler:
         if kind == kinds.MIN:
             return rules.max([arg.times(-1.0) for arg in args]).times(-1.0)
         if step.detail == "abs":
-            return Form.of(self.tape.push("abs", rules.node(args[0])))
+            return rules.abs(args[0])
         if step.detail in literal.FUNCTIONS:
             return rules.function(step.detail, args[0])
         raise _RefusedError(

@@ -106,6 +106,19 @@ def _measure_choice(cell: Cell, args: Sequence[Cell]) -> None:
     cell.error, cell.size = source.error, source.size
 
 
+def _measure_extreme(cell: Cell, args: Sequence[Cell]) -> None:
+    """A max or min is as large as its active argument. Another counts only if it may be active."""
+    if cell.value != cell.value:
+        _inherit_overflow(cell, args)
+        return
+    cell.size = min(arg.size for arg in args if arg.value == cell.value)
+    cell.error = max(
+        arg.error
+        for arg in args
+        if arg.value == cell.value or not abs(arg.value - cell.value) > arg.error
+    )
+
+
 def _measure_exact(cell: Cell, args: Sequence[Cell]) -> None:
     """A comparison, floor or ceiling is what Pyomo says that it is."""
     if cell.value != cell.value:
@@ -225,7 +238,7 @@ def operation(node: Any, slack: float) -> Operation:
         return Operation(guarded, _measure_exact, _neighbours)
     name = node.getname()
     if name in ("max", "min"):
-        return Operation(guarded, _measure_sum, _neighbours)
+        return Operation(guarded, _measure_extreme, _neighbours)
     if name == "abs":
         return Operation(guarded, _measure_sum, _first_at_zero)
     if name in ("floor", "ceil"):
