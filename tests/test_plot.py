@@ -193,6 +193,12 @@ def test_a_sweep_against_an_index_of_dates_and_a_function_names_its_axis(ax):
     assert ax.lines[0].get_ydata() == approx([11, 10])
 
 
+def test_a_function_may_give_a_column_of_a_table_and_x_may_be_a_duration(ax):
+    outcomes = swept([{"tax": 3 * k, "lag": np.timedelta64(k, "D")} for k in (0, 1)])
+    plot.sweep(outcomes, "lag", lambda eq: eq.to_frame("firms").set_index("firm").profit, ax)
+    assert legend(ax) == ["1", "2"] and ax.lines[0].get_ydata() == approx([49, 25])
+
+
 def test_solves_on_the_same_axes_differ_without_colour(ax):
     eq = solve(games.duopoly())
     first, second = plot.convergence(eq, plot.convergence(eq, ax)).lines

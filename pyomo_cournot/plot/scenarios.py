@@ -5,7 +5,7 @@ from __future__ import annotations
 import datetime
 import math
 import numbers
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -39,8 +39,8 @@ def sweep(
 ) -> Axes:
     """A figure against the scenarios' keyword `x`. An error or a jump leaves a gap.
 
-    `y` is "price", "sales", "profit", or a function of an `Equilibrium` that gives a number or a
-    dict of them. Scenarios that differ in other keywords too get a line for each combination.
+    `y` is "price", "sales", "profit", or a function of an `Equilibrium` that gives a number, or a
+    dict or Series of them. Each combination of the other keywords gets a line.
     """
     optional("matplotlib", "plot.sweep")
     listed = _checked(outcomes, x, y)
@@ -86,7 +86,8 @@ def _checked(outcomes: Any, x: str, y: _Figure) -> list[ScenarioOutcome]:
 
 
 def _is_number(value: Any) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+    real = isinstance(value, numbers.Real) and not isinstance(value, bool | np.timedelta64)
+    return real and math.isfinite(value)
 
 
 def _is_date(value: Any) -> bool:
@@ -116,6 +117,7 @@ def _lines(
             shifts = jumps.between_equilibria(along, points)
         for key in keys:
             values = np.array([figure.get(key) for figure in figures], float)
+            values[np.isinf(values)] = np.nan
             if ordered:
                 breaks = np.flatnonzero(jumps.in_figure(along, values, shifts)) + 1
             yield _Line(None if key is None else texts[identity(key)], name, at, values, breaks)
@@ -125,7 +127,7 @@ def _figures(eq: Equilibrium | None, y: _Figure) -> dict[Any, float]:
     if eq is None:
         return {}
     figure = y(eq) if callable(y) else getattr(eq, y)
-    keyed = figure if isinstance(figure, Mapping) else {None: figure}
+    keyed = figure if hasattr(figure, "items") else {None: figure}
     try:
         return {key: np.nan if value is None else float(value) for key, value in keyed.items()}
     except (TypeError, ValueError):

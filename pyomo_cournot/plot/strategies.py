@@ -135,6 +135,7 @@ def _draw(ax: Axes, curve: profit_curves.Curve, turned: bool = False, **more: An
     else:
         first, last = jumps.ends(curve.y).reshape(-1, 2).T
         look["fillstyle"] = "full"  # a hollow point would read as one that is left out
+        look["markersize"] = 4  # smaller than those that mark a position
         look["markevery"] = first[first == last].tolist()
         if not look["markevery"]:
             look["marker"] = ""

@@ -19,6 +19,7 @@ _FILLS = ("none", "full", "left", "bottom")  # tell points apart where no line j
 LOOKS = len(_DASHES) * len(_MARKERS)
 _MOST_MARKERS = 25  # on one line; more would hide its dashes
 _MOST_INSIDE = 6  # entries of a legend on top of the data; a longer one goes beside the Axes
+_DASH_ROOM = 3.5  # letters' widths in a legend, to show a dash on both sides of its marker
 _LEGEND_ROWS = 18  # fill the height of matplotlib's default figure
 _LEAST_WIDTH = 0.4  # the share of their width that Axes keep when they make room for a legend
 
@@ -69,8 +70,14 @@ def whole_ticks(ax: Axes) -> None:
 
 def legend(ax: Axes, title: str | None = None, *, own_figure: bool = False) -> None:
     """Name the labelled lines. A long legend goes beside the Axes, and inside the figure."""
-    entries = len(ax.get_legend_handles_labels()[1])
-    shared: dict[str, Any] = {"title": title, "handlelength": 3.5}  # long enough to show a dash
+    handles = ax.get_legend_handles_labels()[0]
+    entries = len(handles)
+    shared: dict[str, Any] = {"title": title}
+    if any(
+        isinstance(h, optional("matplotlib.lines", "plot").Line2D) and h.is_dashed()
+        for h in handles
+    ):
+        shared["handlelength"] = _DASH_ROOM
     if entries <= _MOST_INSIDE:
         if entries:
             ax.legend(**shared)
