@@ -97,6 +97,10 @@ class Entries(NamedTuple):
         """The product with a vector."""
         return scatter(self.row, self.value * x[self.col], rows)
 
+    def absolute_dot(self, x: Vector, rows: int) -> Vector:
+        """The product with a vector, if none of its summands cancelled."""
+        return scatter(self.row, np.abs(self.value * x[self.col]), rows)
+
     def transposed(self) -> Entries:
         """The transpose."""
         return Entries(self.col, self.row, self.value)
@@ -112,6 +116,11 @@ class Entries(NamedTuple):
     def moved(self, rows: int, cols: int = 0) -> Entries:
         """The same matrix as a block further down and to the right."""
         return Entries(self.row + rows, self.col + cols, self.value)
+
+    def split(self, size: int) -> tuple[Vector, Entries]:
+        """A square matrix's diagonal, and its other entries."""
+        on = self.row == self.col
+        return scatter(self.row[on], self.value[on], size), self.where(~on)
 
     def summed(self) -> Entries:
         """One entry for each place, in the order of rows and then columns."""

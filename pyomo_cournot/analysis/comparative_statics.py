@@ -13,7 +13,7 @@ from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.point import Point
 from pyomo_cournot.game.scale import cautious
 from pyomo_cournot.splitting.descent import Descent
-from pyomo_cournot.splitting.newton import linearise
+from pyomo_cournot.splitting.newton import LinearisedKKT
 
 _NEAR = 1e-7  # of its size: how near a bound counts as on it
 _WEAK = 1e-6  # of the price level: a shadow price that counts as zero
@@ -152,7 +152,7 @@ def _refitted(point: Point) -> Point:
     if not len(point.y):
         return point
     game = point.game
-    solve = linearise(point, _on_bound(point), _touching(point)[1])
+    solve = LinearisedKKT(point, _on_bound(point), _touching(point)[1]).solve
     pull = point.jacobian.transposed().dot(point.y, game.width)
     return point.to(point.x, point.y + solve(point.gradient + pull, 0 * point.x, 0 * point.y)[1])
 
@@ -181,7 +181,7 @@ class _System:
     def __init__(self, parametric: ParametricGame, point: Point, held: Mask, binding: Mask) -> None:
         self.parametric, self.point, self.game = parametric, point, point.game
         self.held, self.binding = held, binding
-        self.solve = linearise(point, held, binding)
+        self.solve = LinearisedKKT(point, held, binding).solve
         game, z = self.game, point.z
         self.matrix = Entries.join([point.curvature, *game.price_response(z)])
         self.sales, self.prices = game.sales(z), game.prices(z)

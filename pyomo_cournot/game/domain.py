@@ -7,11 +7,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Indices, Vector
+from pyomo_cournot.algebra.arrays import Indices, Mask, Vector
 from pyomo_cournot.algebra.function import Terms
 from pyomo_cournot.algebra.points import STRICT
 
 _MOST_BOXES = 2000  # followed beyond one for each term
+_HALVINGS = 70  # for each coordinate: enough to narrow a range of 1e8 sizes to a point
+_MOST_COORDINATES = 3  # whose halvings are paid for; more would exhaust the boxes first
+_POINT = 1e-13  # of a size, or of a box: a distance that is only rounding
+_OUTWARDS = 4  # times its finite end: how far along an endless range the next trial lies
+_MOST_REPORTED = 3  # from one trial, since a message names only a few
+_LARGEST_EXPONENT = 200.0  # keeps exponentials finite, because overflow is no hole
 
 
 class Hole(NamedTuple):
@@ -22,47 +28,78 @@ class Hole(NamedTuple):
     at: Vector
 
 
+class _Boxes(NamedTuple):
+    """Boxes (by column) in the coordinates (by row) of some terms."""
+
+    term: Indices
+    low: Vector
+    high: Vector
+
+    def where(self, keep: Mask | Indices) -> _Boxes:
+        return _Boxes(self.term[keep], self.low[:, keep], self.high[:, keep])
+
+    @property
+    def ranges(self) -> list[tuple[Vector, Vector]]:
+        return list(zip(self.low, self.high, strict=True))
+
+    def halved(self, along: Indices, middle: Vector, whole: Mask) -> _Boxes:
+        """The lower halves and then the upper ones. An integer's halves share no value."""
+        split = np.arange(len(self.low))[:, None] == along
+        low = np.hstack([self.low, np.where(split, middle + whole, self.low)])
+        high = np.hstack([np.where(split, middle, self.high), self.high])
+        return _Boxes(np.tile(self.term, 2), low, high)
+
+
 def holes(terms: Terms, low: Vector, high: Vector, size: Vector, integer: Vector) -> list[Hole]:
     """Points of the box at which some of the terms are undefined; a few, if there are any.
 
     Interval arithmetic says where to look, and only a point that fails is reported.
     """
-    plan, found = terms.shape.value, []
-    term = np.arange(len(terms.row))
-    a, b = low[terms.index], high[terms.index]
-    for _ in range(70 * min(terms.shape.arity, 3)):
-        doubt = terms.shape.ordinary.may_fail(list(zip(a, b, strict=True)), terms.params[:, term])
+    found: list[Hole] = []
+    boxes = _Boxes(np.arange(len(terms.row)), low[terms.index], high[terms.index])
+    for _ in range(_HALVINGS * min(terms.shape.arity, _MOST_COORDINATES)):
+        doubt = terms.shape.ordinary.may_fail(boxes.ranges, terms.params[:, boxes.term])
         keep = np.flatnonzero(doubt)[: _MOST_BOXES + len(terms.row)]
         if not len(keep):
             break
-        term, a, b = term[keep], a[:, keep], b[:, keep]
-        unit, whole = size[terms.index[:, term]], integer[terms.index[:, term]]
-        left = np.where(np.isfinite(a), a, np.minimum(b, 0.0) * 4 - unit)
-        right = np.where(np.isfinite(b), b, np.maximum(a, 0.0) * 4 + unit)
-        middle = np.where((left < 0) & (right > 0), 0.0, (left + right) / 2)
-        middle = np.where(whole, np.floor(middle), middle)
+        boxes = boxes.where(keep)
+        coordinates = terms.index[:, boxes.term]
+        unit, whole = size[coordinates], integer[coordinates]
+        left, middle, right = _trial_points(boxes, unit, whole)
         for at in (left, right, middle):
-            bad = _fails(terms, term, at, middle)
-            found += [Hole(terms.row[term[k]], terms.index[:, term[k]], at[:, k]) for k in bad[:3]]
+            found += _reported(terms, boxes, at, _fails(terms, boxes.term, at, middle))
         if found:
             break
-        widest = (right - left) / unit
-        split = np.arange(len(a))[:, None] == widest.argmax(0)
-        tiny = widest.max(0) <= 1e-13
-        if tiny.any() and not terms.shape.switches:  # a pole between two floating-point numbers
-            box = list(zip(a[:, tiny], b[:, tiny], strict=True))
-            ((least, most),) = plan.enclose(box, terms.params[:, term[tiny]])
-            for k in np.flatnonzero(tiny)[
-                ~np.isfinite(most - least) & np.isfinite(b - a)[:, tiny].all(0)
-            ][:3]:
-                found.append(Hole(terms.row[term[k]], terms.index[:, term[k]], middle[:, k]))
-        go = np.tile(~tiny, 2)
-        term = np.tile(term, 2)[go]
-        a, b = (
-            np.hstack([a, np.where(split, middle + whole, a)])[:, go],
-            np.hstack([np.where(split, middle, b), b])[:, go],
-        )
+        width = (right - left) / unit
+        tiny = width.max(0) <= _POINT
+        if tiny.any() and not terms.shape.switches:
+            poles = np.flatnonzero(tiny)[_has_pole(terms, boxes.where(tiny))]
+            found += _reported(terms, boxes, middle, poles)
+        boxes = boxes.halved(width.argmax(0), middle, whole).where(np.tile(~tiny, 2))
     return found
+
+
+def _trial_points(boxes: _Boxes, unit: Vector, whole: Mask) -> tuple[Vector, Vector, Vector]:
+    """The lowest corner, a middle and the highest corner, all finite. Zero is a likely hole."""
+    _, low, high = boxes
+    left = np.where(np.isfinite(low), low, np.minimum(high, 0.0) * _OUTWARDS - unit)
+    right = np.where(np.isfinite(high), high, np.maximum(low, 0.0) * _OUTWARDS + unit)
+    middle = np.where((left < 0) & (right > 0), 0.0, (left + right) / 2)
+    return left, np.where(whole, np.floor(middle), middle), right
+
+
+def _has_pole(terms: Terms, tiny: _Boxes) -> Mask:
+    """The tiny boxes with no bound on their term: a pole lies between two floats."""
+    ((least, most),) = terms.shape.value.enclose(tiny.ranges, terms.params[:, tiny.term])
+    return ~np.isfinite(most - least) & np.isfinite(tiny.high - tiny.low).all(0)
+
+
+def _reported(terms: Terms, boxes: _Boxes, at: Vector, failing: Indices) -> list[Hole]:
+    """The holes at the points `at` of the first few failing boxes."""
+    return [
+        Hole(terms.row[boxes.term[box]], terms.index[:, boxes.term[box]], at[:, box])
+        for box in failing[:_MOST_REPORTED]
+    ]
 
 
 def _fails(terms: Terms, term: Indices, at: Vector, inside: Vector) -> Indices:
@@ -70,9 +107,9 @@ def _fails(terms: Terms, term: Indices, at: Vector, inside: Vector) -> Indices:
     plan, params = terms.shape.value, terms.params[:, term]
     finite = {**STRICT, **{name: _capped(name) for name in ("exp", "sinh", "cosh")}}
     bad = ~np.isfinite(plan.run(at, params, finite)[0] + np.zeros(len(term)))
-    nudged = plan.run(at + 1e-13 * (inside - at), params, finite)[0]
+    nudged = plan.run(at + _POINT * (inside - at), params, finite)[0]
     return np.flatnonzero(bad & ~(np.isfinite(nudged) & np.isfinite(plan.run(at, params)[0])))
 
 
 def _capped(name: str) -> Callable[[Vector], Vector]:
-    return lambda u: STRICT[name](np.clip(u, -200.0, 200.0))
+    return lambda u: STRICT[name](np.clip(u, -_LARGEST_EXPONENT, _LARGEST_EXPONENT))

@@ -31,6 +31,10 @@ from pyomo_cournot.algebra.arrays import (
 )
 from pyomo_cournot.algebra.function import Function
 
+_SYMMETRIC = 1e-14  # of their sum: cross slopes that differ by less differ by rounding
+_VANISHED = 1e-9  # of its typical value: a price or total that is zero but for rounding
+_UNSOLD_LEVEL = 1e-3  # of its typical marginal profit, which is a guess and so must err low
+
 
 @dataclass(frozen=True, eq=False)
 class Pairs:
@@ -52,6 +56,10 @@ class Effects(NamedTuple):
     entry: Indices  # which (priced market, moving market) of those asked for
     priced: Indices  # the firm's pair in the market whose price moves
     moving: Indices  # its pair in the market whose total moves it
+
+    def where(self, keep: Mask) -> Effects:
+        """Only the selected effects."""
+        return Effects(self.entry[keep], self.priced[keep], self.moving[keep])
 
 
 class Scale(NamedTuple):
@@ -103,6 +111,16 @@ class Game:
         return slice(self.size, self.size + len(self.price))
 
     @property
+    def typical(self) -> Vector:
+        """By variable, a generous typical magnitude."""
+        return self.scale.size[: self.size]
+
+    @property
+    def origin(self) -> Vector:
+        """The point inside the bounds that is nearest to zero."""
+        return np.clip(0.0, self.lb, self.ub)
+
+    @property
     def sold(self) -> Entries:
         """What each variable (column) adds to each market's total (row)."""
         return self.links.linear.where(self.links.linear.row < len(self.price))
@@ -122,18 +140,19 @@ class Game:
 
     def collapse(self, gradient: Vector, absolute: bool = False) -> Vector:
         """A gradient by coordinate as a gradient by variable; or the sum of its magnitudes."""
-        w = self.links.linear
-        through = gradient[self.size + w.row] * (np.abs(w.value) if absolute else w.value)
-        return gradient[: self.size] + scatter(w.col, through, self.size)
+        link, variable, weight = self.links.linear
+        through = gradient[self.size + link] * (np.abs(weight) if absolute else weight)
+        return gradient[: self.size] + scatter(variable, through, self.size)
 
     def in_variables(self, matrix: Entries) -> Entries:
         """A matrix whose columns are coordinates, as one whose columns are variables."""
         linked = matrix.col >= self.size
         if not linked.any():
             return matrix
-        w, rest = self.links.linear, matrix.where(linked)
-        k, i = matches(rest.col - self.size, w.row)
-        through = Entries(rest.row[k], w.col[i], rest.value[k] * w.value[i])
+        on_links = matrix.where(linked)
+        entry, summand = matches(on_links.col - self.size, self.links.linear.row)
+        outer, inner = on_links.where(entry), self.links.linear.where(summand)
+        through = Entries(outer.row, inner.col, outer.value * inner.value)
         return Entries.join([matrix.where(~linked), through])
 
     def sales(self, z: Vector) -> Vector:
@@ -156,29 +175,32 @@ class Game:
     def together(self, market: Indices, other: Indices) -> Effects:
         """The firms that sell both in market[k] and in other[k], for every k."""
         pairs = self.pairs
-        k, p = matches(market, pairs.market)
+        entry, priced = matches(market, pairs.market)
         if (market == other).all():
-            return Effects(k, p, p)
-        key = pairs.firm * len(self.price) + pairs.market
-        wanted = pairs.firm[p] * len(self.price) + other[k]
-        q = np.minimum(np.searchsorted(key, wanted), len(key) - 1)
-        found = key[q] == wanted
-        return Effects(k[found], p[found], q[found])
+            return Effects(entry, priced, priced)
+        keys = pairs.firm * len(self.price) + pairs.market  # in rising order
+        wanted = pairs.firm[priced] * len(self.price) + other[entry]
+        moving = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+        return Effects(entry, priced, moving).where(keys[moving] == wanted)
 
     @cached_property
-    def _influence(self) -> tuple[Indices, Indices, Indices]:
+    def _influence(self) -> Effects:
         """`together` for the entries of the prices' Jacobian, among firms that move prices."""
         pattern = self.price.incidence()
-        k, p, q = self.together(pattern.row, pattern.col)
-        moves = (self.conduct[self.pairs.firm[q]] != 0) & (self.pairs.coef[q] != 0)
-        return k[moves], p[moves], q[moves]
+        effects = self.together(pattern.row, pattern.col)
+        moves_prices = (self.conduct[self.pairs.firm] != 0) & (self.pairs.coef != 0)
+        return effects.where(moves_prices[effects.moving])
+
+    def _reckoned(self, effects: Effects) -> Vector:
+        """By effect, how far the firm expects a unit of its coordinate to move the total."""
+        return self.conduct[self.pairs.firm[effects.moving]] * self.pairs.coef[effects.moving]
 
     def marginal_revenue(self, z: Vector) -> Vector:
         """By coordinate, what a firm expects to earn from one unit more."""
-        pairs, (k, p, q) = self.pairs, self._influence
-        slope = self.price.jacobian(z[self.totals]).value
-        expected = self.conduct[pairs.firm[q]] * pairs.coef[q] * self.sales(z)[p] * slope[k]
-        gradient = scatter(pairs.index[q], expected, self.width)
+        effects = self._influence
+        slope = self.price.jacobian(z[self.totals]).value[effects.entry]
+        on_own_sales = self._reckoned(effects) * self.sales(z)[effects.priced] * slope
+        gradient = scatter(self.pairs.index[effects.moving], on_own_sales, self.width)
         gradient[self.totals] += self.prices(z)
         return gradient
 
@@ -188,17 +210,22 @@ class Game:
         The first is from the prices' slopes, and symmetric if they are. The second is from their
         curvature.
         """
-        pairs, (k, p, q), totals = self.pairs, self._influence, z[self.totals]
-        slopes = self.price.jacobian(totals)
-        own = -self.conduct[pairs.firm[q]] * pairs.coef[q] * pairs.coef[p] * slopes.value[k]
-        market = slopes.having(-slopes.value).moved(self.size, self.size)
-        first = Entries.join([market, Entries(pairs.index[q], pairs.index[p], own)])
-        if not self.price.terms:
-            return first, NO_ENTRIES
-        priced, bends = self.price.hessians(totals)
-        k, p, q = self.together(priced, bends.row)
-        value = -self.conduct[pairs.firm[q]] * pairs.coef[q] * self.sales(z)[p] * bends.value[k]
-        return first, Entries(pairs.index[q], self.size + bends.col[k], value)
+        return self._from_slopes(z), self._from_curvature(z) if self.price.terms else NO_ENTRIES
+
+    def _from_slopes(self, z: Vector) -> Entries:
+        pairs, effects = self.pairs, self._influence
+        slopes = self.price.jacobian(z[self.totals])
+        of_totals = slopes.having(-slopes.value).moved(self.size, self.size)
+        value = -self._reckoned(effects) * pairs.coef[effects.priced] * slopes.value[effects.entry]
+        of_own_sales = Entries(pairs.index[effects.moving], pairs.index[effects.priced], value)
+        return Entries.join([of_totals, of_own_sales])
+
+    def _from_curvature(self, z: Vector) -> Entries:
+        market, bends = self.price.hessians(z[self.totals])
+        effects = self.together(market, bends.row)
+        bends = bends.where(effects.entry)
+        value = -self._reckoned(effects) * self.sales(z)[effects.priced] * bends.value
+        return Entries(self.pairs.index[effects.moving], self.size + bends.col, value)
 
     @cached_property
     def has_potential(self) -> bool:
@@ -208,15 +235,16 @@ class Game:
             return not self.price.terms
         skew = Entries.join([slopes, slopes.transposed().having(-slopes.value)]).summed()
         size = Entries.join([slopes, slopes.transposed()]).summed()
-        return bool((np.abs(skew.value) <= 1e-14 * np.abs(size.value)).all())
+        return bool((np.abs(skew.value) <= _SYMMETRIC * np.abs(size.value)).all())
 
     def potential(self, z: Vector) -> float | None:
         """The function that the splitting loop descends, if the game has one."""
         if not self.has_potential:
             return None
-        (k, p, q), sales, totals = self._influence, self.sales(z), z[self.totals]
-        slope = self.price.linear.value[k]
-        own = (self.conduct[self.pairs.firm[q]] * sales[p] * sales[q] * slope).sum()
+        effects, sales, totals = self._influence, self.sales(z), z[self.totals]
+        slope = self.price.linear.value[effects.entry]
+        conduct = self.conduct[self.pairs.firm[effects.moving]]
+        own = (conduct * sales[effects.priced] * sales[effects.moving] * slope).sum()
         area = ((self.price.constant + self.prices(z)) * totals).sum()
         return float(self.cost.value(z).sum() - (area + own) / 2)
 
@@ -232,11 +260,12 @@ class Game:
             return typical
         totals, level = z[self.totals], np.zeros(self.width)
         slopes = self.price.jacobian(totals)
-        fall = scatter(slopes.row, np.abs(slopes.value * totals[slopes.col]), len(totals))
+        fall = slopes.absolute_dot(totals, len(totals))
         level[self.totals] = np.abs(self.prices(z)) + fall
         # Where a price and its total both vanish, only the rounding of the total is left of them.
-        faint = level[self.totals] <= 1e-9 * self.scale.level[self.totals]
-        level[self.totals][faint & (np.abs(totals) <= 1e-9 * self.scale.size[self.totals])] = 0.0
+        no_price = level[self.totals] <= _VANISHED * self.scale.level[self.totals]
+        no_total = np.abs(totals) <= _VANISHED * self.scale.size[self.totals]
+        level[self.totals][no_price & no_total] = 0.0
         level = self.collapse(level, absolute=True)
         known = (level > 0) & (level < np.inf)
         if known.all():
@@ -244,7 +273,7 @@ class Game:
         turnover = scatter(self.pairs.firm, np.abs(self.revenue(z)), self.firms)
         turnover = np.fmax(turnover + np.abs(self.cost.value(z)), 1.0)
         share = np.minimum(turnover / self.scale.money, 1.0)
-        return np.where(known, level, 1e-3 * typical * share[self.owner])
+        return np.where(known, level, _UNSOLD_LEVEL * typical * share[self.owner])
 
     def without_markets(self) -> Game:
         """The firms' variables, costs and constraints alone."""

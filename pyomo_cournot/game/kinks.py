@@ -15,11 +15,15 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Indices, Mask, Vector, marked, scatter
 from pyomo_cournot.algebra.breakpoints import roots
 from pyomo_cournot.algebra.function import Function, Terms
+from pyomo_cournot.algebra.shape import Switch
+from pyomo_cournot.algebra.sums import off_grid
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.scale import cautious
 
-_WINDOW = 8.0  # times a coordinate's size
+_WINDOW = 8.0  # times a coordinate's size: how far from the point a wave's kinks are listed
+_SAME_PLACE = 1e-13  # of a handle's size: breakpoints this close are one, rounded in two ways
+_LEAST_SIZE = 1e-100  # of a condition that can move but is level here, since 0 means rigid
 HAIR = 1e-11  # of a handle's size: how far a point stays from a jump that it may not touch
 
 
@@ -31,97 +35,128 @@ class Group(NamedTuple):
     in_cost: bool
 
 
+class _Breakpoints(NamedTuple):
+    """Some lines of the table."""
+
+    handle: Indices
+    at: Vector
+    open_left: Mask  # the piece to the left must stop a hair short of it
+    open_right: Mask
+
+    def where(self, keep: Mask | Indices) -> _Breakpoints:
+        return _Breakpoints(*(column[keep] for column in self))
+
+
 class Kinks:
-    """Breakpoints in the order of handle and position."""
+    """Breakpoints in the order of handle and position, with the columns of `_Breakpoints`."""
 
     def __init__(self, game: Game, x: Vector) -> None:
         self.game = game
+        self.groups: list[Group] = []
+        self.count = game.width  # of handles
         low, high = implied_box(game)
         # A wave has kinks without end, so those of a curved condition are sought only around x.
         z, reach = game.expand(x), _WINDOW * game.scale.size
-        self._window = np.full((2, game.width), np.inf) * [[-1], [1]]
-        near = (
+        self._window = z - reach, z + reach
+        self._windowed = np.zeros(game.width, bool)
+        self._sought = (
             np.maximum(low, np.minimum(z, high) - reach),
             np.minimum(high, np.maximum(z, low) + reach),
         )
-        self.groups: list[Group] = []
-        self.count = game.width
-        found = []
+        self._found: list[_Breakpoints] = []
         for function in (game.cost, game.rows):
-            for terms in (t for t in function.terms if t.shape.switches):
-                handles = []
-                for switch in terms.shape.switches:
-                    term, at, listed = roots(terms, switch, *near)
-                    g = Terms.of(switch.condition, terms.row, 1.0, terms.index, terms.params)
-                    if listed.any() and (g.shape.pairs or g.shape.switches):
-                        j = g.index[0, listed]
-                        self._window[:, j] = (z - reach)[j], (z + reach)[j]
-                    own = np.flatnonzero(~listed)
-                    handle = g.index[0].copy() if listed.any() else np.zeros(len(listed), np.intp)
-                    handle[own] = self.count + np.arange(len(own))
-                    self.count += len(own)
-                    handles.append(handle)
-                    jumps = np.full(len(own), switch.may_jump)
-                    found.append((handle[own], np.zeros(len(own)), jumps, jumps))
-                    term, at = term[listed[term]], at[listed[term]]
-                    at = _at_zero(g.where(term), at, game.scale.size)
-                    found.append(
-                        (handle[term], at, *self._open(g.where(term), at, switch.may_jump))
-                    )
-                self.groups.append(Group(terms, np.array(handles), function is game.cost))
-        self._tabulate(low, high, *(np.concatenate(column) for column in zip(*found, strict=True)))
+            for terms in function.terms:
+                if terms.shape.switches:
+                    handles = [self._enter(terms, switch) for switch in terms.shape.switches]
+                    self.groups.append(Group(terms, np.array(handles), function is game.cost))
+        self.low, self.high = self.by_handle(low, -np.inf), self.by_handle(high, np.inf)
+        self.handle, self.at, self.open_left, self.open_right = self._tabulate()
 
-    def covers(self, z: Vector) -> bool:
-        """Whether the table is complete as far as this point."""
-        return bool(((z >= self._window[0]) & (z <= self._window[1])).all())
+    def _enter(self, terms: Terms, switch: Switch) -> Indices:
+        """Note the breakpoints of one switch, and return its handle in each term."""
+        term, at, listed = roots(terms, switch, *self._sought)
+        condition = Terms.of(switch.condition, terms.row, 1.0, terms.index, terms.params)
+        handle = np.zeros(len(listed), np.intp)
+        if listed.any():
+            handle[listed] = condition.index[0, listed]
+            if condition.shape.pairs or condition.shape.switches:
+                self._windowed[handle[listed]] = True
 
-    def _open(self, g: Terms, at: Vector, may_jump: bool) -> tuple[Mask, Mask]:
+        # Where the roots are not listed, the condition is a handle of its own.
+        own = self.count + np.arange(np.count_nonzero(~listed))
+        handle[~listed] = own
+        self.count += len(own)
+        jumps = np.full(len(own), switch.may_jump)
+        self._found.append(_Breakpoints(own, np.zeros(len(own)), jumps, jumps))
+
+        term, at = term[listed[term]], at[listed[term]]
+        by_root = condition.where(term)
+        at = _at_zero(by_root, at, self.game.scale.size)
+        open_sides = self._open(by_root, at, switch.may_jump)
+        self._found.append(_Breakpoints(handle[term], at, *open_sides))
+        return handle
+
+    def _open(self, condition: Terms, at: Vector, may_jump: bool) -> tuple[Mask, Mask]:
         """Whether the pieces to the left and to the right must stop short of these breakpoints."""
         if not may_jump or not len(at):
             return np.zeros(len(at), bool), np.zeros(len(at), bool)
-        hair = HAIR * cautious(self.game.scale.size[g.index[0]], at)
-        left, right = (g.shape.value.run([at + s * hair], g.params)[0] < 0 for s in (-1, 1))
+        coordinate = condition.index[0]
+        hair = HAIR * cautious(self.game.scale.size[coordinate], at)
+        left, right = _value(condition, at - hair) < 0, _value(condition, at + hair) < 0
         # Elsewhere a sum, or a second spelling of the same threshold, may round the other way.
-        exact = (at == 0) | ((at * 2**20 % 1 == 0) & (g.index[0] < self.game.size))
+        exact = (at == 0) | (np.isfinite(at) & ~off_grid(at) & (coordinate < self.game.size))
         return left | ~exact, right | ~exact
 
-    def _tabulate(
-        self, low: Vector, high: Vector, handle: Indices, at: Vector, left: Mask, right: Mask
-    ) -> None:
-        spare = np.full(self.count - self.game.width, np.inf)
-        self.low, self.high = np.concatenate([low, -spare]), np.concatenate([high, spare])
-        size = np.concatenate([self.game.scale.size, np.zeros(len(spare))])[handle]
-        margin = 1e-13 * cautious(size, at)
-        order = np.lexsort((at, handle))
-        order = order[
-            ((at >= self.low[handle] - margin) & (at <= self.high[handle] + margin))[order]
-        ]
-        handle, at, left, right, margin = (a[order] for a in (handle, at, left, right, margin))
-        fresh = np.ones(len(at), bool)
-        fresh[1:] = (handle[1:] != handle[:-1]) | (np.diff(at) > margin[1:])
-        same = np.cumsum(fresh) - 1
-        self.handle, self.at = handle[fresh], at[fresh]
-        self.at[same[left | right]] = at[left | right]
-        self.open_left, self.open_right = (
-            marked(same[side], len(self.at)) for side in (left, right)
+    def _tabulate(self) -> _Breakpoints:
+        """The breakpoints within their handles' ranges, in order, and each only once."""
+        found = _Breakpoints(*map(np.concatenate, zip(*self._found, strict=True)))
+        found = found.where(np.lexsort((found.at, found.handle)))
+        size = self.by_handle(self.game.scale.size, 0.0)[found.handle]
+        margin = _SAME_PLACE * cautious(size, found.at)
+        low, high = self.low[found.handle] - margin, self.high[found.handle] + margin
+        in_range = (found.at >= low) & (found.at <= high)
+        found, margin = found.where(in_range), margin[in_range]
+
+        fresh = np.ones(len(found.at), bool)
+        fresh[1:] = (np.diff(found.handle) != 0) | (np.diff(found.at) > margin[1:])
+        line, at = np.cumsum(fresh) - 1, found.at[fresh]
+        jumps = found.open_left | found.open_right
+        at[line[jumps]] = found.at[jumps]  # a jump's place is exact, and a kink's need not be
+        left, right = (
+            marked(line[found.open_left], len(at)),
+            marked(line[found.open_right], len(at)),
         )
+        return _Breakpoints(found.handle[fresh], at, left, right)
+
+    def by_handle(self, by_coordinate: Vector, otherwise: float) -> Vector:
+        """These values, and `otherwise` for the handles that are no coordinates."""
+        return np.concatenate([by_coordinate, np.full(self.count - self.game.width, otherwise)])
+
+    def covers(self, z: Vector) -> bool:
+        """Whether the table is complete as far as this point."""
+        low = np.where(self._windowed, self._window[0], -np.inf)
+        high = np.where(self._windowed, self._window[1], np.inf)
+        return bool(((z >= low) & (z <= high)).all())
+
+    def nearest(self, values: Vector) -> tuple[Indices, Indices]:
+        """The handles that have breakpoints, and the place of the one nearest to their values."""
+        order = np.lexsort((np.abs(self.at - values[self.handle]), self.handle))
+        handles, first = np.unique(self.handle[order], return_index=True)
+        return handles, order[first]
 
     def conditions(self, sides: list[Vector] | None = None) -> Function:
         """The handles that are no coordinates; with `sides`, the switches inside them are held."""
-        width, groups = self.game.width, []
+        width, found = self.game.width, []
         for number, (terms, handles, _) in enumerate(self.groups):
             for switch, handle in zip(terms.shape.switches, handles, strict=True):
-                if (handle >= width).any():
-                    part = switch.condition if sides is None else switch.held_condition
-                    params = (
-                        terms.params if sides is None else np.vstack([terms.params, sides[number]])
-                    )
-                    groups.append(
-                        Terms.of(part, handle - width, 1.0, terms.index, params).where(
-                            handle >= width
-                        )
-                    )
-        return Function(np.zeros(self.count - width), terms=tuple(groups))
+                own = handle >= width
+                if not own.any():
+                    continue
+                part, params = switch.condition, terms.params
+                if sides is not None:
+                    part, params = switch.held_condition, np.vstack([params, sides[number]])
+                found.append(Terms.of(part, handle - width, 1.0, terms.index, params).where(own))
+        return Function(np.zeros(self.count - width), terms=tuple(found))
 
     def measure(self, z: Vector, movable: Mask) -> tuple[Vector, Vector]:
         """Each handle's value, and its typical size, which is 0 if nothing `movable` moves it."""
@@ -129,20 +164,20 @@ class Kinks:
         slopes = conditions.jacobian(z)
         reach = np.nan_to_num(np.abs(slopes.value), posinf=0.0) * size[slopes.col]
         moves = marked(slopes.row[movable[slopes.col]], len(conditions))
-        own = np.maximum(scatter(slopes.row, reach, len(conditions)), 1e-100) * moves
+        own = np.maximum(scatter(slopes.row, reach, len(conditions)), _LEAST_SIZE) * moves
         return np.concatenate([z, conditions.value(z)]), np.concatenate([size, own])
 
     def sides(self, group: Group, inside: Vector) -> Vector:
         """+1 or -1 for each switch of a group, when each handle has the value `inside`."""
         sides = np.empty(group.handle.shape)
-        for k, switch in enumerate(group.terms.shape.switches):
-            g, handle = inside[group.handle[k]], group.handle[k]
-            if switch.condition.shape.arity == 1:
-                params = group.terms.params[switch.condition.parameters]
-                g = np.where(
-                    handle < self.game.width, switch.condition.shape.value.run([g], params)[0], g
-                )
-            sides[k] = np.where(g >= 0, 1.0, -1.0)
+        for number, switch in enumerate(group.terms.shape.switches):
+            handle, condition = group.handle[number], switch.condition
+            value = inside[handle]
+            if condition.shape.arity == 1:
+                params = group.terms.params[condition.parameters]
+                at_coordinate = condition.shape.value.run([value], params)[0]
+                value = np.where(handle < self.game.width, at_coordinate, value)
+            sides[number] = np.where(value >= 0, 1.0, -1.0)
         return sides
 
     @staticmethod
@@ -154,22 +189,26 @@ class Kinks:
     def smooth(self, inside: Vector) -> tuple[Function, Function, Function]:
         """The cost, constraints and conditions on the piece that holds these handle values."""
         sides = [self.sides(group, inside) for group in self.groups]
-        functions = []
-        for function, in_cost in ((self.game.cost, True), (self.game.rows, False)):
-            kept = [terms for terms in function.terms if not terms.shape.switches]
-            kept += [
-                self.held(g.terms, s)
-                for g, s in zip(self.groups, sides, strict=True)
-                if g.in_cost == in_cost
-            ]
-            functions.append(replace(function, terms=tuple(kept)))
-        return functions[0], functions[1], self.conditions(sides)
+        cost = [terms for terms in self.game.cost.terms if not terms.shape.switches]
+        rows = [terms for terms in self.game.rows.terms if not terms.shape.switches]
+        for group, side in zip(self.groups, sides, strict=True):
+            (cost if group.in_cost else rows).append(self.held(group.terms, side))
+        return (
+            replace(self.game.cost, terms=tuple(cost)),
+            replace(self.game.rows, terms=tuple(rows)),
+            self.conditions(sides),
+        )
 
 
-def _at_zero(g: Terms, at: Vector, size: Vector) -> Vector:
+def _value(condition: Terms, at: Vector) -> Vector:
+    """By term, a condition of one coordinate at this value of it."""
+    return condition.shape.value.run([at], condition.params)[0]
+
+
+def _at_zero(condition: Terms, at: Vector, size: Vector) -> Vector:
     """Roots that only rounding keeps from zero, as that of `q / 2 > 0`, put on zero."""
-    tiny = (at != 0) & (np.abs(at) <= HAIR * size[g.index[0]])
+    tiny = (at != 0) & (np.abs(at) <= HAIR * size[condition.index[0]])
     if not tiny.any():
         return at
-    at_zero, halfway = (g.shape.value.run([share * at], g.params)[0] for share in (0.0, 0.5))
-    return np.where(tiny & (at_zero == 0) & (halfway == 0), 0.0, at)
+    level = (_value(condition, 0.0 * at) == 0) & (_value(condition, at / 2) == 0)
+    return np.where(tiny & level, 0.0, at)

@@ -15,6 +15,10 @@ _HAIR = 1e-100  # of a variable's size: so near a singular point, the leading te
 _STEEPEST = 1e6  # an infinite slope counts as this many times the price level
 _CRUMBS = 1e-2  # of a constraint's floor: what stands in for its terms when they all vanish
 _LAST_DIGITS = 4e-16  # of a coordinate: how near a float can come to where a constraint binds
+_INWARD = 1e-10  # of a variable's size: how far inside its bound an infinite slope is taken
+_ROW_ROUNDING = 1e-15  # of a constraint's value: a slack that is only its rounding
+_SLOPE_ROUNDING = 4e-15  # of curvature times coordinate: what x's last digits do to a slope
+_MONEY_ROUNDING = 2e-15  # of all costs and revenues: the rounding of a difference of two sums
 
 
 class Point:
@@ -100,10 +104,9 @@ class Point:
         exact = game.rows.jacobian(self.z)
         if np.isfinite(exact.value).all():
             return exact
-        inward = np.where(self.x >= game.ub, -1e-10, 1e-10) * game.scale.size[: game.size]
-        near = np.nan_to_num(
-            game.rows.jacobian(game.expand(self.x + inward)).value, posinf=0, neginf=0
-        )
+        inward = np.where(self.x >= game.ub, -_INWARD, _INWARD) * game.typical
+        inside = game.rows.jacobian(game.expand(self.x + inward))
+        near = np.nan_to_num(inside.value, posinf=0, neginf=0)
         return exact.having(np.where(np.isfinite(exact.value), exact.value, near))
 
     @cached_property
@@ -119,8 +122,7 @@ class Point:
     @cached_property
     def _row_sway(self) -> Vector:
         """By constraint, its change if each coordinate changed by its own value."""
-        a = self.jacobian
-        return scatter(a.row, np.abs(a.value * self.z[a.col]), len(self.y))
+        return self.jacobian.absolute_dot(self.z, len(self.y))
 
     @cached_property
     def _row_floor(self) -> Vector:
@@ -145,7 +147,7 @@ class Point:
             self.y > 0, self.game.row_high - self.values, self.values - self.game.row_low
         )
         size = np.minimum(self.row_size, self._row_sway + self._row_floor)
-        return np.where(slack <= self.tol * size + 1e-15 * np.abs(self.values), self.y, 0.0)
+        return np.where(slack <= self.tol * size + _ROW_ROUNDING * np.abs(self.values), self.y, 0.0)
 
     @cached_property
     def _pull(self) -> Entries:
@@ -163,9 +165,8 @@ class Point:
     def level(self) -> Vector:
         """By variable, the size of the prices and marginal costs that `reduced` is made of."""
         game = self.game
-        rest = np.abs(self.cost_gradient) + scatter(
-            self._pull.col, np.abs(self._pull.value), game.width
-        )
+        shadow_prices = scatter(self._pull.col, np.abs(self._pull.value), game.width)
+        rest = np.abs(self.cost_gradient) + shadow_prices
         return game.price_level(self.z) + game.collapse(rest, absolute=True)
 
     @cached_property
@@ -174,13 +175,11 @@ class Point:
         return self._imbalance(self.level)
 
     def _imbalance(self, level: Vector) -> Vector:
-        game, r = self.game, self.reduced
-        room = np.where(r > 0, self.x - game.lb, game.ub - self.x)
-        unit = np.minimum(
-            game.scale.size[: game.size], game.scale.money / game.scale.level[: game.size]
-        )
-        found = np.minimum(np.abs(r) / level, room / cautious(unit, self.x))
-        return np.where(found == found, found, 1.0)
+        game, loss = self.game, self.reduced
+        room = np.where(loss > 0, self.x - game.lb, game.ub - self.x)
+        unit = np.minimum(game.typical, game.scale.money / game.scale.level[: game.size])
+        found = np.minimum(np.abs(loss) / level, room / cautious(unit, self.x))
+        return np.where(np.isnan(found), 1.0, found)
 
     @cached_property
     def residual(self) -> float:
@@ -189,10 +188,9 @@ class Point:
 
     def attainable_residual(self) -> float:
         """The residual, forgiving what the last digits of x do to a very curved cost."""
-        bends = self.game.cost.hessian(self.z)
-        noise = scatter(bends.row, np.abs(bends.value * self.z[bends.col]), self.game.width)
+        noise = self.game.cost.hessian(self.z).absolute_dot(self.z, self.game.width)
         noise = np.nan_to_num(self.game.collapse(noise, absolute=True), posinf=0.0)
-        imbalance = self._imbalance(self.level + 4e-15 * noise / self.tol)
+        imbalance = self._imbalance(self.level + _SLOPE_ROUNDING * noise / self.tol)
         return max(float(imbalance.max(initial=0.0)), self.infeasibility)
 
     @cached_property
@@ -221,5 +219,5 @@ class Point:
             middle = self.to((self.x + other.x) / 2)
             simpson = (earned + 2 * float(middle.marginal_revenue @ d)) / 3
             earned = simpson - abs(simpson - earned)
-        noise = 2e-15 * float(np.abs(self.cost).sum() + self.level @ np.abs(self.x))
+        noise = _MONEY_ROUNDING * float(np.abs(self.cost).sum() + self.level @ np.abs(self.x))
         return float((other.cost - self.cost).sum()) - earned, noise

@@ -14,6 +14,13 @@ _WILD = 1e3  # times the price: a marginal cost which shows that a size is far t
 _AMOUNTS = 10.0 ** np.arange(-12, 15.5, 0.5)  # tried as a typical size
 _VAST_AMOUNTS = 10.0 ** np.arange(16, 120)  # tried while trade still pays: very elastic demand
 _NEARLY = 0.99  # of the best score: as good as the best
+_DECADES = 10.0 ** np.arange(15, -13, -1)  # tried, falling, as the size of an unsold variable
+_SHRINK = 10  # divides a size that is far too large; sizes need be no better than that
+_NO_REAL_BOUND = 1e6  # times the median size: a bound this far out only stands for "none"
+_LONGEST_CHAIN = 20  # of constraints along which a size is passed on; each takes a pass over all
+_IDLE_ROW = 1e-2  # of its least typical term: the size of a constraint whose variables are all 0
+_TINY = 1e-300  # keeps a size positive, so that it can divide
+_ROW_ROUNDING = 4e-16  # of a constraint's summands: two units in the last place
 
 
 def cautious(size: Vector, value: Vector) -> Vector:
@@ -42,10 +49,10 @@ def _affordable(game: Game, scale: Scale) -> Vector:
     shrinking = (marginal_cost(x) > _WILD * price) & (x > 0) & ~game.integer
     ub = game.ub.copy()
     for _ in _AMOUNTS:
-        shrinking &= x / 10 > game.lb
+        shrinking &= x / _SHRINK > game.lb
         if not shrinking.any():
             break
-        larger, x = x, np.where(shrinking, x / 10, x)
+        larger, x = x, np.where(shrinking, x / _SHRINK, x)
         pays = shrinking & (marginal_cost(x) <= price)
         ub[pays] = larger[pays]
         shrinking &= ~pays
@@ -55,15 +62,19 @@ def _affordable(game: Game, scale: Scale) -> Vector:
 def _by_demand(game: Game) -> Scale:
     """The scale at which the markets' totals are typical of their demand curves."""
     low, high = implied_box(game)
-    reach = np.maximum(np.abs(low), np.abs(high))
     volume = _volumes(game, low, high)
-    price = np.abs(game.price.value(volume)) + np.abs(
-        game.price.jacobian(volume).dot(volume, len(volume))
-    )
+    fall = game.price.jacobian(volume).dot(volume, len(volume))
+    price = np.abs(game.price.value(volume)) + np.abs(fall)
     price = np.where(np.isfinite(price), price, 0.0)
     money = float(price @ volume) / max(len(game.pairs.firm), 1) or 1.0
+    size = _sizes(game, volume, low, high, money)
+    level = _levels(game, price)
+    return Scale(size, np.where(level > 0, level, money / size), money)
 
-    sold = game.sold
+
+def _sizes(game: Game, volume: Vector, low: Vector, high: Vector, money: float) -> Vector:
+    """By coordinate: from its market, or else from its constraints, its cost or its bounds."""
+    sold, reach = game.sold, np.maximum(np.abs(low), np.abs(high))
     size = np.zeros(game.width)
     size[: game.size] = scatter_max(sold.col, volume[sold.row] / np.abs(sold.value), game.size)
     size[game.totals] = volume
@@ -72,23 +83,26 @@ def _by_demand(game: Game) -> Scale:
     if not size.all():
         size = _spread(game, np.minimum(_by_cost(game, size, low, high, money), reach), reach)
         usual = float(np.median(size[size > 0])) if size.any() else 1.0
-        size = np.where(size > 0, size, np.where((reach > 0) & (reach < 1e6 * usual), reach, usual))
+        bounded = (reach > 0) & (reach < _NO_REAL_BOUND * usual)
+        size = np.where(size > 0, size, np.where(bounded, reach, usual))
     size[: game.size] = np.maximum(size[: game.size], game.integer)
-    size = np.maximum(size, np.maximum(low, -high))
+    return np.maximum(size, np.maximum(low, -high))
 
+
+def _levels(game: Game, price: Vector) -> Vector:
+    """By coordinate, the typical prices that a unit of it earns; 0 if it is not sold."""
     level = np.zeros(game.width)
     level[game.totals] = price
     level[: game.size] = game.collapse(level, absolute=True)
     pairs = game.pairs
     linked = (pairs.index >= game.totals.stop) & (pairs.coef != 0)
     level[pairs.index[linked]] = (price[pairs.market] * np.abs(pairs.coef))[linked]
-    return Scale(size, np.where(level > 0, level, money / size), money)
+    return level
 
 
 def _volumes(game: Game, low: Vector, high: Vector) -> Vector:
     """A typical total for each market."""
-    markets, slopes = len(game.price), game.price.linear
-    own = scatter(slopes.row, np.where(slopes.row == slopes.col, slopes.value, 0.0), markets)
+    own, _ = game.price.linear.split(len(game.price))
     volume = np.abs(game.price.constant / own) / 2
     for terms in game.price.terms:
         volume[terms.row] = np.nan
@@ -105,21 +119,28 @@ def _worthwhile(game: Game, low: Vector, high: Vector) -> Vector:
     lb, ub = low[: game.size], high[: game.size]
     idle = game.cost.value(game.expand(np.clip(0.0, lb, ub))).sum()
     volumes: list[Vector] = []
-    scores: list[Vector] = []
+    by_profit: list[float] = []
+    by_revenue: list[float] = []
     for amount in np.concatenate([_AMOUNTS, _VAST_AMOUNTS]):
-        if amount > _AMOUNTS[-1] and not max(scores[-2][0], 0.0) < _NEARLY * scores[-1][0]:
+        if amount > _AMOUNTS[-1] and not max(by_profit[-2], 0.0) < _NEARLY * by_profit[-1]:
             break
         z = game.expand(np.clip(amount, lb, ub))
         volumes.append(np.abs(z[game.totals]))
-        revenue = game.revenue(z).sum()
-        scores.append(
-            np.array([revenue - game.cost.value(z).sum() + idle, revenue]) * volumes[-1].sum()
-        )
-    for score in np.fmax(scores, -np.inf).T:  # where trade never pays, go by revenue
-        best = int((score >= _NEARLY * score.max()).argmax())  # the first, on a plateau
-        if max(score[0] / _NEARLY, 0.0) < score[best] < np.inf and best < len(score) - 1:
-            return volumes[best]
+        revenue, volume = game.revenue(z).sum(), volumes[-1].sum()
+        by_profit.append((revenue - game.cost.value(z).sum() + idle) * volume)
+        by_revenue.append(revenue * volume)
+    for scores in (by_profit, by_revenue):  # the second is for where trade never pays
+        peak = _inner_peak(np.fmax(scores, -np.inf))
+        if peak is not None:
+            return volumes[peak]
     return np.abs(game.expand(np.clip(1.0, lb, ub))[game.totals])
+
+
+def _inner_peak(score: Vector) -> int | None:
+    """Where a score first is about at its best, if that is positive and clear of both ends."""
+    best = int((score >= _NEARLY * score.max()).argmax())
+    stands_out = max(score[0] / _NEARLY, 0.0) < score[best] < np.inf
+    return best if stands_out and best < len(score) - 1 else None
 
 
 def _spread(game: Game, size: Vector, reach: Vector) -> Vector:
@@ -127,15 +148,17 @@ def _spread(game: Game, size: Vector, reach: Vector) -> Vector:
     links = np.arange(len(game.links))
     count = len(game.rows) + len(links)
     itself = Entries(links, game.size + links, np.ones(len(links)))
-    a = Entries.join([game.rows.linear.moved(len(links)), game.links.linear, itself])
+    ties = Entries.join([game.rows.linear.moved(len(links)), game.links.linear, itself])
     switch = np.zeros(game.width, bool)
     switch[: game.size] = game.integer
-    a = a.having(np.abs(a.value)).where(~switch[a.col] | (size[a.col] == 0))  # a big M is no size
-    for _ in range(20):
+    ties = ties.where(~switch[ties.col] | (size[ties.col] == 0))  # a big M is no size
+    weight = np.abs(ties.value)
+    for _ in range(_LONGEST_CHAIN):
         if size.all():
             return size
-        known = scatter_max(a.row, a.value * size[a.col], count)
-        found = np.minimum(scatter_max(a.col, known[a.row] / a.value, game.width), reach)
+        largest_term = scatter_max(ties.row, weight * size[ties.col], count)
+        matching = scatter_max(ties.col, largest_term[ties.row] / weight, game.width)
+        found = np.minimum(matching, reach)
         if not found[size == 0].any():
             break
         size = np.where(size > 0, size, found)
@@ -146,11 +169,11 @@ def _by_cost(game: Game, size: Vector, low: Vector, high: Vector, money: float) 
     """Sizes for the variables still without one: the amount at which they cost `money`."""
     size, n = size.copy(), game.size
     unknown = size[:n] == 0
-    for amount in 10.0 ** np.arange(15, -13, -1):
+    for amount in _DECADES:
         x = np.clip(np.where(unknown, amount, size[:n] / 2), low[:n], high[:n])
         dear = np.abs(game.collapse(game.cost.gradient(game.expand(x)))) * amount >= money
         size[:n][unknown & dear] = amount
-    return np.where(size == 1e-12, 0.0, size)  # an infinite slope says nothing
+    return np.where(size == _DECADES[-1], 0.0, size)  # an infinite slope says nothing
 
 
 def row_sizes(game: Game, z: Vector, jacobian: Entries) -> Vector:
@@ -164,21 +187,21 @@ def row_sizes(game: Game, z: Vector, jacobian: Entries) -> Vector:
     typical = np.where(slope > 0, slope * game.scale.size[jacobian.col], np.inf)
     least = np.nan_to_num(scatter_min(jacobian.row, typical, count), posinf=0.0)
     size = scatter(jacobian.row, slope * np.abs(z[jacobian.col]) * ~rigid[jacobian.col], count)
-    return np.maximum(size + 1e-2 * least, 1e-300)
+    return np.maximum(size + _IDLE_ROW * least, _TINY)
 
 
 def row_floors(game: Game, z: Vector) -> Vector:
     """By constraint, a magnitude for when all its terms vanish: the least linear one's typical."""
-    a = game.rows.linear
-    typical = np.abs(a.value) * cautious(game.scale.size, z)[a.col]
-    return np.nan_to_num(scatter_min(a.row, typical, len(game.rows)), posinf=0.0)
+    linear = game.rows.linear
+    typical = np.abs(linear.value) * cautious(game.scale.size, z)[linear.col]
+    return np.nan_to_num(scatter_min(linear.row, typical, len(game.rows)), posinf=0.0)
 
 
 def term_sizes(game: Game, z: Vector) -> Vector:
     """By constraint, the summed magnitudes of the terms that can move continuously."""
-    count, a, moves = len(game.rows), game.rows.linear, np.ones(game.width, bool)
+    count, linear, moves = len(game.rows), game.rows.linear, np.ones(game.width, bool)
     moves[: game.size] = ~game.integer & (game.lb < game.ub)
-    size = scatter(a.row, np.abs(a.value * z[a.col]) * moves[a.col], count)
+    size = scatter(linear.row, np.abs(linear.value * z[linear.col]) * moves[linear.col], count)
     for terms in game.rows.terms:
         size += scatter(terms.row, np.abs(terms.values(z)) * moves[terms.index].any(0), count)
     return size
@@ -186,7 +209,6 @@ def term_sizes(game: Game, z: Vector) -> Vector:
 
 def excesses(game: Game, z: Vector, values: Vector) -> Vector:
     """By constraint, by how much these values violate it beyond their own rounding."""
-    a = game.rows.linear
-    summands = scatter(a.row, np.abs(a.value * z[a.col]), len(values)) + np.abs(game.rows.constant)
-    noise = 4e-16 * (summands + np.nan_to_num(np.abs(values), posinf=0.0))
+    summands = game.rows.linear.absolute_dot(z, len(values)) + np.abs(game.rows.constant)
+    noise = _ROW_ROUNDING * (summands + np.nan_to_num(np.abs(values), posinf=0.0))
     return np.maximum(np.maximum(game.row_low - values, values - game.row_high) - noise, 0.0)

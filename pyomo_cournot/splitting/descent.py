@@ -21,8 +21,10 @@ from pyomo_cournot.splitting.prox import NoStepError
 
 _REACH = 1e-9  # of its size: how near a breakpoint a handle must be to count as on it
 _DUST = 1e-10  # of its size: the most that a step within tol leaves of a variable that should be 0
-_MOST_PIECES = 10_000
-_MOST_SINGLES = 12
+_JUMP_RESIDUAL = 1.0  # beside a jump that pays: the most that a marginal profit can give
+_MOST_PIECES = 10_000  # in one walk: a guard, for without a potential a walk can go round
+_MOST_TABLES = 21  # of kinks in one walk, which needs another each time that it leaves the last
+_MOST_SINGLES = 12  # kinks at a point; with more, trying each against the rest costs too many QPs
 
 
 class Descent(NamedTuple):
@@ -37,13 +39,31 @@ class Descent(NamedTuple):
     unattained: Mask | None = None  # the firms that stop a hair short of a jump
 
 
+class _Method(NamedTuple):
+    """What a walk does on each piece."""
+
+    settle: Callable[[Point], tuple[Point, Stop]]
+    tol: float
+    reach: float  # of its size: how near a breakpoint the start counts as on it
+    moves: bool  # whether `settle` changes x, or only judges it
+
+
+class _Rest(NamedTuple):
+    """The last point that was stationary on its own piece."""
+
+    found: Descent
+    sides: Vector  # of that piece
+    across: Point  # the same point on the other side of every kink that it touches
+
+
 def descend(
     game: Game, x: Vector, run: Run, duals: Vector | None = None, reach: float = _REACH
 ) -> Descent:
     """Run the loop from x until no piece around the point offers a descent."""
     tol = run.options.residual_tol
-    found = _walk(game, x, duals, lambda point: iterate(point, run), tol, reach, True)
-    return found._replace(x=repaired(game, found.x, tol, _DUST * game.scale.size[: game.size]))
+    method = _Method(lambda point: iterate(point, run), tol, reach, moves=True)
+    found = _walk(game, x, duals, method)
+    return found._replace(x=repaired(game, found.x, tol, _DUST * game.typical))
 
 
 def probe(game: Game, x: Vector, run: Run, duals: Vector | None = None) -> Descent:
@@ -62,74 +82,87 @@ def probe(game: Game, x: Vector, run: Run, duals: Vector | None = None) -> Desce
         good = point.residual <= tol or point.attainable_residual() <= tol
         return point, Stop.CONVERGED if good else Stop.STALLED
 
-    return _walk(game, x, duals, examine, tol, max(tol, _REACH), False)._replace(x=x)
+    method = _Method(examine, tol, max(tol, _REACH), moves=False)
+    return _walk(game, x, duals, method)._replace(x=x)
 
 
 def _walk(
-    whole: Game,
-    x: Vector,
-    duals: Vector | None,
-    settle: Callable[[Point], tuple[Point, Stop]],
-    tol: float,
-    reach: float,
-    moving: bool,
-    moves_left: int = 20,
+    whole: Game, x: Vector, duals: Vector | None, method: _Method, tables: int = _MOST_TABLES
 ) -> Descent:
+    """Hold the discrete variables, and settle on the pieces of what is left."""
     held = Held(whole, x)
     game = held.game
     y = None if duals is None or held.limits is None else duals[held.kept]
-    start = Point(game, np.clip(x, game.lb, game.ub), y, tol)
+    start = Point(game, np.clip(x, game.lb, game.ub), y, method.tol)
     if not held.consistent:
         return Descent(x, np.zeros(len(whole.rows)), Stop.INFEASIBLE, np.inf, start)
     if game.cost.smooth and game.rows.smooth:
-        point, stop = settle(start)
-        return Descent(point.x, held.duals(point), stop, point.residual, point)
+        return _ended(held, *method.settle(start))
 
     kinks = Kinks(game, start.x)
-    junction = Junction(kinks, game, start.x, reach)
-    if not moving and junction.jumps_down:
-        return Descent(x, np.zeros(len(whole.rows)), Stop.STALLED, 1.0, start)
+    junction = Junction(kinks, game, start.x, method.reach)
+    if not method.moves and junction.jumps_down:
+        return Descent(x, np.zeros(len(whole.rows)), Stop.STALLED, _JUMP_RESIDUAL, start)
+    found, off_the_table = _cross_pieces(held, junction, start, method)
+    if not off_the_table:
+        return found
+    if tables == 1:
+        return found._replace(stop=Stop.STALLED)
+    return _walk(whole, found.x, None, method, tables - 1)
+
+
+def _cross_pieces(
+    held: Held, junction: Junction, start: Point, method: _Method
+) -> tuple[Descent, bool]:
+    """Settle on a piece and then on an untried neighbour, until none is left.
+
+    Also says whether the walk broke off because it left the range of the table of kinks.
+    """
+    game, kinks = held.game, junction.kinks
     sides = junction.choose(junction.actual)
     point = _onto(junction, sides, start)
-    tried: set[bytes] = set()
-    good: Descent | None = None
+    tried: set[bytes] = set()  # the sides of the pieces around the present point
+    rest: _Rest | None = None
     for _ in range(_MOST_PIECES):
         before = point.x
-        point, stop = settle(point)
-        if stop is Stop.CONVERGED and _revenue_jumps(game, point.z):
-            return Descent(point.x, held.duals(point), Stop.STALLED, 1.0, point)
-        found = Descent(point.x, held.duals(point), stop, point.residual, point)
-        if stop is not Stop.CONVERGED and not (stop is Stop.INFEASIBLE and good):
-            return found
+        point, stop = method.settle(point)
+        found = _ended(held, point, stop)
         if stop is Stop.CONVERGED:
+            if _revenue_jumps(game, point.z):
+                return found._replace(stop=Stop.STALLED, residual=_JUMP_RESIDUAL), False
             if not kinks.covers(point.z):
-                return (
-                    _walk(whole, point.x, None, settle, tol, reach, moving, moves_left - 1)
-                    if moves_left
-                    else found._replace(stop=Stop.STALLED)
-                )
-            if moving:
-                middle, junction = junction.middle(sides), Junction(kinks, game, point.x, _REACH)
-                sides = np.where(
-                    junction.touches, np.sign(middle - junction.at), junction.actual
-                ).astype(int)
-                unit = cautious(game.scale.size[: game.size], before)
-                if (np.abs(point.x - before) > _REACH * unit).any():
+                return found, True
+            if method.moves:
+                inside = junction.middle(sides)
+                junction = Junction(kinks, game, point.x, _REACH)
+                sides = junction.sides_towards(inside)
+                if _has_moved(game, before, point.x):
                     tried.clear()
-            here = sides
-            across = _onto(junction, junction.choose(-sides), point)
-            good = found._replace(across=across, unattained=_short_of_a_jump(junction, point))
-        assert good is not None and good.across is not None
+            rest = _Rest(found, sides, _onto(junction, junction.choose(-sides), point))
+        elif stop is not Stop.INFEASIBLE or rest is None:  # an empty neighbour is passed over
+            return found, False
         tried.add(sides.tobytes())
-        fresh = (
-            s
-            for s in _neighbours(junction, here, good.point, good.across)
-            if s.tobytes() not in tried
-        )
-        if (following := next(fresh, None)) is None:
-            return good._replace(x=junction.tidied(good.x))
-        sides, point = following, _onto(junction, following, good.point)
-    return found._replace(stop=Stop.STALLED)
+        untried = (other for other in _neighbours(junction, rest) if other.tobytes() not in tried)
+        following = next(untried, None)
+        if following is None:
+            return _concluded(junction, rest), False
+        sides, point = following, _onto(junction, following, rest.found.point)
+    return found._replace(stop=Stop.STALLED), False
+
+
+def _ended(held: Held, point: Point, stop: Stop) -> Descent:
+    return Descent(point.x, held.duals(point), stop, point.residual, point)
+
+
+def _concluded(junction: Junction, rest: _Rest) -> Descent:
+    """The result at a point from which no piece offers a descent."""
+    unattained = _short_of_a_jump(junction, rest.found.point)
+    x = junction.tidied(rest.found.x)
+    return rest.found._replace(x=x, across=rest.across, unattained=unattained)
+
+
+def _has_moved(game: Game, before: Vector, after: Vector) -> bool:
+    return bool((np.abs(after - before) > _REACH * cautious(game.typical, before)).any())
 
 
 def _revenue_jumps(game: Game, z: Vector) -> bool:
@@ -150,8 +183,9 @@ def _onto(junction: Junction, sides: Vector, point: Point) -> Point:
     return Point(piece, np.clip(point.x, piece.lb, piece.ub), y, point.tol)
 
 
-def _neighbours(junction: Junction, sides: Vector, point: Point, across: Point) -> Iterator[Vector]:
+def _neighbours(junction: Junction, rest: _Rest) -> Iterator[Vector]:
     """The pieces around a point that may still offer a descent, the likeliest first."""
+    sides, point, across = rest.sides, rest.found.point, rest.across
     yield junction.choose(sides)
     pushing = np.zeros(len(sides), bool)
     pushing[~junction.by_row] = across.imbalance[junction.handles[~junction.by_row]] > point.tol
@@ -164,20 +198,20 @@ def _neighbours(junction: Junction, sides: Vector, point: Point, across: Point) 
     yield junction.choose(-1)
     yield junction.choose(1)
     if len(point.y) and junction.free.sum() <= _MOST_SINGLES:
-        for k in np.flatnonzero(junction.free):
-            for rest in (-1, 1):
-                yield junction.choose(np.where(np.arange(len(sides)) == k, -rest, rest))
+        for single in np.flatnonzero(junction.free):
+            for side in (-1, 1):
+                yield junction.choose(np.where(np.arange(len(sides)) == single, -side, side))
 
 
 def _short_of_a_jump(junction: Junction, point: Point) -> Mask:
     """The firms whose profit would go on rising up to a jump at which it falls."""
     game = junction.game
     pressing = np.zeros(len(junction.handles), bool)
-    j = junction.handles[~junction.by_row]
-    pressing[~junction.by_row] = (
-        point.reduced[j] * junction.actual[~junction.by_row] > point.tol * point.level[j]
-    )
+    variables, side = junction.handles[~junction.by_row], junction.actual[~junction.by_row]
+    towards_jump = point.reduced[variables] * side
+    pressing[~junction.by_row] = towards_jump > point.tol * point.level[variables]
     pressing[junction.by_row] = point.multipliers[len(game.rows) :] != 0
     short = marked(junction.handles[junction.unattained & pressing], junction.kinks.count)
-    firms = [g.terms.row[short[g.handle].any(0)] for g in junction.kinks.groups if g.in_cost]
+    costs = [group for group in junction.kinks.groups if group.in_cost]
+    firms = [group.terms.row[short[group.handle].any(0)] for group in costs]
     return marked(np.concatenate([game.owner[:0], *firms]), game.firms)

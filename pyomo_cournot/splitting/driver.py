@@ -23,7 +23,11 @@ _METHODS = {"metric": metric, "fixed_step": fixed_step, "line_search": line_sear
 # Without max_iterations, one run of the loop ends after this many steps.
 _MOST_STEPS = {"metric": 500, "fixed_step": 2_000_000, "line_search": 2_000_000}
 _FEASIBLE = 1e-12  # sought with a few spare steps, since a jump may lie just past a constraint
-_FARTHEST = 1e13  # times a variable's typical size
+_SPARE_STEPS = 2  # beyond the first within tol; each about squares a violation
+_FARTHEST = 1e13  # times a variable's typical size: beyond this, ordinary amounts are its rounding
+_VANISHED = 1e-7  # of a total's typical size: so little that the market may be collapsing
+_NO_MOVE = 1e-14  # of a variable's value: a step that changes only its last digits
+_MOST_STILL = 3  # such steps in a row end the loop; after fewer, the damping may yet relax
 UNIT_ELASTIC = 5e-7  # how near 1 a revenue ratio is when revenue does not depend on sales
 
 
@@ -57,6 +61,12 @@ class Run:
         """Whether the time limit has passed."""
         return self.clock.expired
 
+    def record(self, point: Point, length: float, c: float | None) -> None:
+        """Add to the history a step of this length, which led to this point."""
+        potential = point.game.potential(point.z)
+        self.history.append(Iteration(len(self.history) + 1, point.residual, potential, length, c))
+        self.watch(self.history[-1])
+
     def inner(self, tol: float | None = None) -> Run:
         """A run on the same clock for a problem met on the way, which leaves no record here."""
         return Run(Options(tol=tol or self.options.residual_tol), self.clock, "inner")
@@ -77,32 +87,25 @@ def iterate(point: Point, run: Run) -> tuple[Point, Stop]:
     limit = options.max_iterations
     if limit is None:
         limit = len(run.history) + _MOST_STEPS[options.method]
-    still, spare = 0, 2
+    still, spare = 0, _SPARE_STEPS
     while len(run.history) < limit and not run.expired:
         try:
             after, c = next(steps)
         except NoStepError:
             return point, Stop.TIME if run.expired else _stuck(point)
         move, point = after.x - point.x, after
-        record = Iteration(
-            len(run.history) + 1,
-            point.residual,
-            game.potential(point.z),
-            float(np.sqrt(move @ move)),
-            c,
-        )
-        run.history.append(record)
-        run.watch(record)
+        length = float(np.sqrt(move @ move))
+        run.record(point, length, c)
         if _runs_away(point) or (game.price.terms and _collapses(point)):
             return point, Stop.DIVERGED
-        if not by_residual and record.step <= options.tol:
+        if not by_residual and length <= options.tol:
             return point, Stop.CONVERGED if point.residual <= point.tol else Stop.SHORT_STEP
         if by_residual and point.residual <= point.tol:
             spare -= 1
             if point.infeasibility <= _FEASIBLE or spare < 0 or len(run.history) == limit:
                 return point, Stop.CONVERGED
-        still = still + 1 if (np.abs(move) <= 1e-14 * np.abs(point.x)).all() else 0
-        if still >= 3:
+        still = still + 1 if (np.abs(move) <= _NO_MOVE * np.abs(point.x)).all() else 0
+        if still >= _MOST_STILL:
             return point, _stuck(point)
     if run.expired:
         return point, Stop.TIME
@@ -110,8 +113,9 @@ def iterate(point: Point, run: Run) -> tuple[Point, Stop]:
 
 
 def _runs_away(point: Point) -> bool:
+    """Whether a variable has gone very far in a direction in which it has no bound."""
     game = point.game
-    far = ~(np.abs(point.x) <= _FARTHEST * game.scale.size[: game.size])
+    far = ~(np.abs(point.x) <= _FARTHEST * game.typical)
     return bool(far.any() and np.isinf(np.where(point.x > 0, game.ub, game.lb))[far].any())
 
 
@@ -123,7 +127,7 @@ def revenue_ratio(game: Game, totals: Vector) -> Vector:
 def _collapses(point: Point) -> bool:
     """Whether a total has all but vanished while selling less still pays: inelastic demand."""
     game, totals = point.game, point.z[point.game.totals]
-    tiny = (totals > 0) & (totals < 1e-7 * game.scale.size[game.totals])
+    tiny = (totals > 0) & (totals < _VANISHED * game.scale.size[game.totals])
     if not tiny.any():
         return False
     tiny &= implied_box(game)[0][game.totals] <= 0
@@ -134,6 +138,7 @@ def _collapses(point: Point) -> bool:
 
 
 def _stuck(point: Point) -> Stop:
+    """The ending at a point from which the method cannot move."""
     if point.infeasibility > point.tol:
         return Stop.INFEASIBLE
     return Stop.CONVERGED if point.attainable_residual() <= point.tol else Stop.STALLED

@@ -17,8 +17,8 @@ from pyomo_cournot.game.point import Point
 def _own_slopes(point: Point) -> Vector:
     """Each market's beta at this point."""
     slopes = point.game.price.jacobian(point.z[point.game.totals])
-    own = np.where(slopes.row == slopes.col, -slopes.value, 0.0)
-    return np.maximum(scatter(slopes.row, own, len(point.game.price)), 0.0)
+    own, _ = slopes.having(-slopes.value).split(len(point.game.price))
+    return np.maximum(own, 0.0)
 
 
 def prox_hessian(point: Point, c: float) -> Entries:
@@ -36,32 +36,37 @@ def lipschitz(point: Point) -> float:
     L_h comes from interval bounds on the costs' second derivatives, and may be infinite. The
     prices' part is taken at this point.
     """
-    game = point.game
+    of_costs, of_prices = _cost_row_sums(point.game), _price_row_sums(point)
+    return float(of_costs.max(initial=0.0) + of_prices.max(initial=0.0))
+
+
+def _cost_row_sums(game: Game) -> Vector:
+    """By variable, a bound on its row sum of the costs' |Hessian| over the strategy set."""
     low, high = implied_box(game)
     bounds = [terms.hessian_bounds(low, high) for terms in game.cost.terms]
-    least, most = (Entries.join([pair[side] for pair in bounds]).summed() for side in (0, 1))
-    costs = _row_sums(game, least.having(np.maximum(np.abs(least.value), np.abs(most.value))))
+    least = Entries.join([lower for lower, _ in bounds]).summed()
+    most = Entries.join([upper for _, upper in bounds]).summed()
+    magnitudes = least.having(np.maximum(np.abs(least.value), np.abs(most.value)))
+    return game.collapse(magnitudes.dot(_spread(game), game.width), absolute=True)
 
-    pairs, slopes = game.pairs, game.price.jacobian(point.z[game.totals])
+
+def _price_row_sums(point: Point) -> Vector:
+    """By variable, its row sum of |B~|: the effect of rivals, and of other markets' totals."""
+    game, pairs = point.game, point.game.pairs
+    slopes = game.price.jacobian(point.z[game.totals])
     weight = np.abs(pairs.coef) * _spread(game)[pairs.index]
     volume = scatter(pairs.market, weight, len(game.price))
     rivals = _own_slopes(point)[pairs.market] * (volume[pairs.market] - weight)
     cross = slopes.having(np.abs(slopes.value)).where(slopes.row != slopes.col)
     others = (1 + game.conduct[pairs.firm]) * cross.dot(volume, len(volume))[pairs.market]
-    market = game.collapse(
-        scatter(pairs.index, np.abs(pairs.coef) * (rivals + others), game.width), True
-    )
-    return float(costs.max(initial=0.0) + market.max(initial=0.0))
+    by_coordinate = scatter(pairs.index, np.abs(pairs.coef) * (rivals + others), game.width)
+    return game.collapse(by_coordinate, absolute=True)
 
 
 def _spread(game: Game) -> Vector:
     """By coordinate, the most that it moves when every variable moves by at most 1."""
     w = game.links.linear
     return np.concatenate([np.ones(game.size), scatter(w.row, np.abs(w.value), len(game.links))])
-
-
-def _row_sums(game: Game, magnitudes: Entries) -> Vector:
-    return game.collapse(magnitudes.dot(_spread(game), game.width), absolute=True)
 
 
 def plain_step(point: Point) -> float:

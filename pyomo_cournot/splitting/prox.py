@@ -19,9 +19,12 @@ from pyomo_cournot.subsolvers.pyomo_qp import PyomoQP
 from pyomo_cournot.subsolvers.qp import QP, Answer, with_links
 from pyomo_cournot.subsolvers.refine import refine
 
-EXACT_ABOVE = 200  # variables
+EXACT_ABOVE = 200  # variables: from here on, updating the Pyomo QP takes most of a solve
 _LARGEST = 1e12  # HiGHS refuses larger numbers in a scaled QP
-_USABLE = 1e-7  # error of a scaled QP's answer
+_USABLE = 1e-7  # error of a scaled QP's answer that still gives a step; the next step corrects it
+_FORGIVEN = (0.5, 0.9, 0.99)  # shares of a curved constraint's violation that a step may leave
+_OUTGROWN = 1e2  # times its size: a coordinate so large that the QP's units are chosen anew
+_INTERIOR_SOLVES = 10  # to refine an interior point; if it needs more, HiGHS is the better bet
 
 
 class NoStepError(Exception):
@@ -75,16 +78,16 @@ class Prox:
         """
         game = point.game
         curved = ~linear_rows(game) & (point.excess > 0)
-        attempts = [(point.trapped, 0.0)]
+        nothing = np.zeros_like(point.trapped)
+        attempts = [(point.trapped, 0.0)]  # the coordinates held, and the share forgiven
         if point.trapped.any():
-            attempts.append((point.trapped & False, 0.0))
+            attempts.append((nothing, 0.0))
         if curved.any():  # far from the feasible set, linearised constraints can contradict
-            attempts += [(point.trapped & False, share) for share in (0.5, 0.9, 0.99)]
+            attempts += [(nothing, share) for share in _FORGIVEN]
         for held, share in attempts:
             slack = share * np.where(curved, point.excess, 0.0)
-            answer = self._solve(
-                point, _programme(point, hessian, held, point.values + bend, slack)
-            )
+            qp = _programme(point, hessian, held, point.values + bend, slack)
+            answer = self._solve(point, qp)
             if answer is not None:
                 return answer.d, answer.y[len(game.links) :]
         raise NoStepError
@@ -94,32 +97,44 @@ class Prox:
             return None
         if self._exact:
             return solve_exactly(point.game, qp)
-        if not ((qp.row_low < np.inf) & (qp.row_high > -np.inf)).all() or (qp.low > qp.high).any():
+        if _has_impossible_bounds(qp):
             return None
-        if (np.abs(point.z) > 1e2 * self._size).any():
+        if (np.abs(point.z) > _OUTGROWN * self._size).any():
             self._rescale(point.game, np.maximum(self._size, np.abs(point.z)))
         scaled, self._rows = qp.scaled(self._unit, self._money, self._rows)
-        tolerance = _USABLE * scaled.magnitude
-        error = np.inf
-        if self.wanted != "highs" and point.game.width > ACTIVE_SET_LIMIT and applies(scaled):
-            guess: Answer | None = solve_interior(scaled, self._last, self.clock)
-            answer, error = refine(scaled, guess, self.clock, most_solves=10)
-            self.name = self.name if self._asked else "interior"
-        if not error <= tolerance:
-            numbers = np.concatenate([scaled.gradient, scaled.hessian.value, scaled.matrix.value])
-            guess, self.name, self._asked = None, "highs", True
-            if np.abs(numbers).max() < _LARGEST:
-                guess = self._highs(scaled, self.clock.left)
-            answer, error = refine(scaled, guess, self.clock)
-        if not error <= tolerance:
+        answer = self._solve_scaled(scaled)
+        if answer is None:
             return None
         self._last = answer.y
+        # A step that ends on a bound must end on it in the game's units too.
         d = np.where(answer.d == scaled.low, qp.low, answer.d * self._unit)
         d = np.where(answer.d == scaled.high, qp.high, d)
         return Answer(d, answer.y * self._money / self._rows)
 
+    def _solve_scaled(self, qp: QP) -> Answer | None:
+        """A checked answer: from our interior-point method where it suits, and else from HiGHS."""
+        tolerance = _USABLE * qp.magnitude
+        if self.wanted != "highs" and len(qp.gradient) > ACTIVE_SET_LIMIT and applies(qp):
+            inside = solve_interior(qp, self._last, self.clock)
+            answer, error = refine(qp, inside, self.clock, _INTERIOR_SOLVES)
+            self.name = self.name if self._asked else "interior"
+            if error <= tolerance:
+                return answer
+        self.name, self._asked = "highs", True
+        numbers = np.concatenate([qp.gradient, qp.hessian.value, qp.matrix.value])
+        guess = self._highs(qp, self.clock.left) if np.abs(numbers).max() < _LARGEST else None
+        answer, error = refine(qp, guess, self.clock)
+        return answer if error <= tolerance else None
+
+
+def _has_impossible_bounds(qp: QP) -> bool:
+    """Whether a variable's bounds cross, or a row's are NaN or infinite on the wrong side."""
+    rows_possible = (qp.row_low < np.inf) & (qp.row_high > -np.inf)
+    return bool(not rows_possible.all() or (qp.low > qp.high).any())
+
 
 def _programme(point: Point, hessian: Entries, held: Vector, values: Vector, slack: Vector) -> QP:
+    """The QP in the step, with the constraints linearised at `values` and widened by `slack`."""
     game = point.game
     free = np.full(len(game.links), np.inf)
     low = np.concatenate([game.lb - point.x, -free])
@@ -128,8 +143,8 @@ def _programme(point: Point, hessian: Entries, held: Vector, values: Vector, sla
     if held.any():
         low[held] = high[held] = 0.0
         # The variables of a held sum are at their own bounds, and stay there.
-        w = game.links.linear
-        within = w.col[held[game.size + w.row]]
+        sums = game.links.linear
+        within = sums.col[held[game.size + sums.row]]
         low[within] = high[within] = 0.0
         gradient = np.where(held, 0.0, gradient)
     rows = game.row_low - values - slack, game.row_high - values + slack

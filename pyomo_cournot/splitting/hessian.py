@@ -1,0 +1,74 @@
+"""The Hessian of the variable-metric QP: the true one, made symmetric and strictly convex.
+
+Curvatures are compared as multiples of each coordinate's ordinary one, `Point.natural`. A *block*
+is a set of coordinates that entries off the diagonal connect. Each block is shifted by its own
+least eigenvalue, so one firm's concave cost does not shorten the others' steps.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Entries, Indices, Vector, components, renumber, scatter
+from pyomo_cournot.game.point import Point
+
+LEAST_CURVATURE = 1e-7  # of an ordinary one: gives the QP one answer, and hardly shortens the step
+_LARGEST_BLOCK = 200  # coordinates; a larger block's eigenvalues would cost more than the QP
+
+
+def convex_hessian(point: Point, damping: float) -> Entries:
+    """The QP's Hessian, with `damping` ordinary curvatures added for each variable."""
+    game, natural = point.game, point.natural
+    diagonal, off = _true_curvature(point).split(game.width)
+    lowest = diagonal / natural
+    floor = np.full(game.width, LEAST_CURVATURE)
+    floor[game.size :] = 0.0  # a link on its own is settled by its variables
+    if len(off.row):
+        halves = off.having(off.value / 2)
+        off = Entries.join([halves, halves.transposed()]).summed()
+        relative = off.having(off.value / np.sqrt(natural[off.row] * natural[off.col]))
+        lowest = _lowest_eigenvalues(lowest, relative)
+        floor[off.row] = LEAST_CURVATURE
+    # Two shifts, since a small floor would be lost in the rounding of a large negative curvature.
+    convex = np.maximum(diagonal + np.maximum(-lowest, 0.0) * natural, 0.0)
+    extra = np.maximum(floor - np.maximum(lowest, 0.0), 0.0)
+    extra[: game.size] += damping
+    return Entries.join([Entries.diagonal(convex + extra * natural), off])
+
+
+def _true_curvature(point: Point) -> Entries:
+    """That of the costs, the constraints and the prices' slopes, among coordinates that move."""
+    game = point.game
+    from_slopes, _ = game.price_response(point.z)
+    entries = Entries.join([point.curvature, from_slopes])
+    pinned = point.trapped.copy()
+    pinned[: game.size] |= game.lb == game.ub
+    usable = np.isfinite(entries.value) & ~pinned[entries.row] & ~pinned[entries.col]
+    return entries.having(np.where(usable, entries.value, 0.0))
+
+
+def _lowest_eigenvalues(diagonal: Vector, off: Entries) -> Vector:
+    """By coordinate, the least eigenvalue of its block; for a large block, Gershgorin's bound."""
+    off = off.where(off.value != 0)
+    lowest = diagonal - scatter(off.row, np.abs(off.value), len(diagonal))
+    block = components(off.row, off.col, len(diagonal))
+    sizes, place = np.bincount(block), _places_within(block)
+    entries = Entries.join([Entries.diagonal(diagonal), off])
+    # The blocks of one size are stacked, for one call of LAPACK.
+    for size in np.unique(sizes[(sizes > 1) & (sizes <= _LARGEST_BLOCK)]):
+        stacked = sizes == size
+        members, layer = stacked[block], renumber(stacked)[block]
+        row, col, value = entries.where(members[entries.row])
+        stack = np.zeros((stacked.sum(), size, size))
+        stack[layer[row], place[row], place[col]] = value
+        lowest[members] = np.linalg.eigvalsh(stack)[layer[members], 0]
+    return lowest
+
+
+def _places_within(block: Indices) -> Indices:
+    """Each coordinate's number within its block, from 0."""
+    sizes, order = np.bincount(block), np.argsort(block, kind="stable")
+    starts = np.cumsum(sizes) - sizes
+    place = np.empty(len(block), np.intp)
+    place[order] = np.arange(len(block)) - starts[block[order]]
+    return place
