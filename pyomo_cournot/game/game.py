@@ -125,6 +125,18 @@ class Game:
         """What each variable (column) adds to each market's total (row)."""
         return self.links.linear.where(self.links.linear.row < len(self.price))
 
+    def outlets(self) -> tuple[Indices, Vector]:
+        """For variables sold in at most one market: that market, and what a unit adds to it."""
+        market, coef, sold = np.zeros(self.size, np.intp), np.zeros(self.size), self.sold
+        market[sold.col], coef[sold.col] = sold.row, sold.value
+        return market, coef
+
+    @property
+    def independent_prices(self) -> bool:
+        """Whether each price depends on its own market's total alone."""
+        uses = self.price.incidence()
+        return bool((uses.row == uses.col).all())
+
     @property
     def crossed(self) -> bool:
         """Whether a variable or a constraint has its lower limit above its upper one."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from pyomo_cournot.algebra.arrays import Vector
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.global_search import PATIENCE
@@ -11,6 +9,9 @@ from pyomo_cournot.proof.infeasible import Infeasibility
 from pyomo_cournot.splitting.descent import Descent, descend
 from pyomo_cournot.splitting.driver import Run, Stop
 from pyomo_cournot.subsolvers import scip
+
+_SCIP_REACH = 1e-6  # of its size: how far from a breakpoint SCIP's tolerances may leave a point
+_SEARCH_SHARE = 0.5  # of the time left, to seek a point; the rest is to prove that there is none
 
 
 def first_descent(game: Game, x: Vector, run: Run) -> Descent:
@@ -26,13 +27,12 @@ def first_descent(game: Game, x: Vector, run: Run) -> Descent:
     if infeasibility.is_plain():
         return found
     if game.integer.any():
-        found = descend(
-            game, np.clip(0.0, game.lb, game.ub) * game.integer + x * ~game.integer, run
-        )
+        switched_off = game.origin * game.integer + x * ~game.integer
+        found = descend(game, switched_off, run)
     if found.stop is Stop.INFEASIBLE and game.size:
-        point = scip.feasible_point(game, x, clock.within(clock.left / 2))
+        point = scip.feasible_point(game, x, clock.within(_SEARCH_SHARE * clock.left))
         if point is not None:
-            found = descend(game, game.nearest(point), run, reach=1e-6)
+            found = descend(game, game.nearest(point), run, reach=_SCIP_REACH)
         if found.stop is Stop.INFEASIBLE and infeasibility.is_proved_by_scip(clock):
             return found
     if found.stop is Stop.INFEASIBLE:

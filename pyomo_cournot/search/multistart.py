@@ -20,7 +20,8 @@ from pyomo_cournot.search.starts import random_starts
 from pyomo_cournot.search.verdict import Ending, Judge, Outcome, without_epigraph
 from pyomo_cournot.splitting.driver import Run, Stop
 
-_BATCH = 10  # starts in one task of an executor
+_BATCH = 10  # starts in one task of an executor, which share the cost of sending the game
+_SAME = 1e-5  # of typical sales and costs: well above what tol leaves between two runs to one point
 
 
 def multistart_search(
@@ -42,15 +43,11 @@ def _find(
     own = solve_game(game, options, run=run)
     if own.ending in (Stop.INFEASIBLE, Ending.UNBOUNDED):
         return [own]
-    numbered = list(enumerate(random_starts(game, starts, seed)))
-    rng = np.random.default_rng(seed)
-    for _, x in numbered[1::2]:  # no uniform draw has a firm out of the market, saving a fixed cost
-        idle = (rng.random(game.firms) < rng.random())[game.owner] & np.isfinite(game.lb)
-        x[idle] = game.lb[idle]
+    numbered = list(enumerate(_varied_starts(game, starts, seed)))
     size = starts if executor is None else _BATCH
     tasks = [
-        partial(_explore, game, options, numbered[k : k + size], run.clock)
-        for k in range(0, starts, size)
+        partial(_explore, game, options, numbered[first : first + size], run.clock)
+        for first in range(0, starts, size)
     ]
     batches = results_of(tasks, executor)
     if lost := batches.count(None):
@@ -64,6 +61,16 @@ def _find(
         if _is_new(game, outcome.x, [known.x for known in found]):
             found.append(outcome)
     return found
+
+
+def _varied_starts(game: Game, count: int, seed: int | None) -> list[Vector]:
+    """Random starts. In every other one some firms stay out, as in no uniform draw."""
+    starts, rng = random_starts(game, count, seed), np.random.default_rng(seed)
+    for x in starts[1::2]:
+        stays_out = rng.random(game.firms) < rng.random()
+        idle = stays_out[game.owner] & np.isfinite(game.lb)
+        x[idle] = game.lb[idle]
+    return starts
 
 
 def _explore(
@@ -100,7 +107,7 @@ def _is_new(game: Game, x: Vector, known: list[Vector]) -> bool:
     unit = np.minimum(volume, np.abs(game.pairs.coef) * game.scale.size[game.pairs.index])
     money = np.abs(cost) + game.scale.money
     return not any(
-        (np.abs(game.sales(other) - sales) <= 1e-5 * unit).all()
-        and (np.abs(game.cost.value(other) - cost) <= 1e-5 * money).all()
+        (np.abs(game.sales(other) - sales) <= _SAME * unit).all()
+        and (np.abs(game.cost.value(other) - cost) <= _SAME * money).all()
         for other in map(game.expand, known)
     )

@@ -28,7 +28,7 @@ def feasible(game: Game, x: Vector, run: Run) -> bool:
 
 def fenced(game: Game, far: Descent, run: Run) -> Descent:
     """A feasible point of ordinary size, if one is found, on the way to where the loop diverged."""
-    origin, size = np.clip(0.0, game.lb, game.ub), game.scale.size[: game.size]
+    origin, size = game.origin, game.typical
     for fence in _FENCES:
         reach = np.where(game.integer, np.ceil(fence * size), fence * size)
         inner = replace(
@@ -50,7 +50,8 @@ def proves_unbounded(game: Game, x: Vector, far: Vector, run: Run) -> bool:
 
 
 def _rays(game: Game, x: Vector, far: Vector) -> Iterator[Ray]:
-    size = game.scale.size[: game.size]
+    """The likeliest rays: outwards along a firm's move or one variable of it, then to zero."""
+    size = game.typical
     move = np.nan_to_num(far - x)
     move[np.isfinite(np.where(move > 0, game.ub, game.lb))] = 0.0
     length = np.abs(move) / size
@@ -59,8 +60,8 @@ def _rays(game: Game, x: Vector, far: Vector) -> Iterator[Ray]:
         direction = move / np.abs(move[major]).max()
         yield Ray(firm, direction * major, False)
         if major.sum() > 1:
-            for j in np.argsort(-length * major)[: min(major.sum(), _MOST_TRIED)]:
-                yield Ray(firm, direction * (np.arange(game.size) == j), False)
+            for single in np.argsort(-length * major)[: min(major.sum(), _MOST_TRIED)]:
+                yield Ray(firm, direction * (np.arange(game.size) == single), False)
     vanishing = np.abs(far) < _MINOR * size
     for firm, mine in _foremost(game, np.abs(x) * vanishing / size):
         yield Ray(firm, x * (mine & vanishing), True)

@@ -8,191 +8,281 @@ is then refined around each variable's two best wells.
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Indices, Vector, scatter
+from pyomo_cournot.algebra.arrays import Indices, Mask, Vector, scatter
+from pyomo_cournot.algebra.function import Terms
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.splitting.pieces import Held
 
-_POINTS, _FINER = 33, 5
+_POINTS = 33  # of the first grid: enough for a dozen wells, and most of the scan's work
 _CHUNK = 1024  # variables at a time, which keeps the arrays in the cache
+_REACH = 3  # times a variable's size: the length of its grid, if it has no near upper bound
+_NEAR_BOUND = 1e2  # reaches: a bound that is further off only stands for "none"
+_TINY = 1e-300  # keeps a market's capacity positive, so that it can divide
+
+_AROUND_WELL = np.linspace(-2, 2, 5)  # a finer grid, in its own spacings; it covers the last one's
+_ZOOM = 3  # divides the spacing at each level
+# The more sellers, the less a wrong well is forgiven, and the finer the grid has to be.
+_SELLERS_PER_LEVEL = 14  # the factor in their number that calls for another level
+_ROUGH_LEVELS = 2  # the first ones, which move the totals too little to be worth clearing again
+
+_MOST_BISECTIONS = 40  # a guard, for a total near zero never reaches a relative precision
+_ROUGH = 4e-3  # of a total: its precision on the first grid, which itself is no better
+_FINE = 0.02  # of a mean seller's sales: the precision of a total on the finer grids
+_FIRST_TRIALS = (2, 1)  # times the typical totals, which most equilibria lie between
+_LATER_TRIALS = (0.995, 1.005)  # times the last totals: a little more than their precision
 
 
 def scan(whole: Game, fallback: Vector) -> Vector | None:
-    """The start, or None for a game whose variables are tied by more than their market."""
+    """The start; None if variables are tied by more than their market, or no cost has two wells."""
     if whole.integer.any():
         return None
     held = Held(whole, fallback)
-    game, slopes = held.game, whole.price.incidence()
-    sold = game.sold
-    if (
-        not held.consistent
-        or len(game.rows)
-        or not len(sold.row)
-        or (slopes.row != slopes.col).any()
-        or np.bincount(sold.col).max() > 1
-        or any(t.shape.arity > 1 or (t.index >= game.size).any() for t in game.cost.terms)
-        or all(
-            t.shape.quadratic and (t.derivatives(t.shape.hessian, game.expand(fallback)) >= 0).all()
-            for t in game.cost.terms
-        )
-    ):
+    game = held.game
+    if not held.consistent or not _is_separable(game) or _is_convex_quadratic(game, fallback):
         return None
     return _Scan(game, fallback).run()
+
+
+def _is_separable(game: Game) -> bool:
+    """Whether, given the total of its one market, each variable can choose by itself."""
+    sold = game.sold
+    if len(game.rows) or not len(sold.row) or np.bincount(sold.col).max() > 1:
+        return False
+    return game.independent_prices and all(
+        terms.shape.arity <= 1 and (terms.index < game.size).all() for terms in game.cost.terms
+    )
+
+
+def _is_convex_quadratic(game: Game, x: Vector) -> bool:
+    return all(
+        terms.shape.quadratic
+        and (terms.derivatives(terms.shape.hessian, game.expand(x)) >= 0).all()
+        for terms in game.cost.terms
+    )
 
 
 def _chunks(count: int) -> Iterator[slice]:
     return (slice(start, start + _CHUNK) for start in range(0, count, _CHUNK))
 
 
+class _Grid(NamedTuple):
+    """A row of trial values for each variable. Each half of a row is in rising order."""
+
+    points: Vector
+    cost: Vector
+
+    def ends(self) -> tuple[Vector, Vector]:
+        """Each variable's lowest and highest trial value."""
+        points, half = self.points, self.points.shape[1] // 2
+        lowest = np.minimum(points[:, 0], points[:, half])
+        highest = np.maximum(points[:, half - 1], points[:, -1])
+        return lowest.astype(float), highest.astype(float)
+
+
+class _LostRevenue(NamedTuple):
+    """By variable, minus its revenue at given totals: linear x + square x²."""
+
+    linear: Vector
+    square: Vector
+
+    def plus(self, cost: Vector, points: Vector, some: slice) -> Vector:
+        """The loss of some of the variables at their points. It works in place, for speed."""
+        loss = self.square[some, None] * points
+        loss += self.linear[some, None]
+        loss *= points
+        loss += cost
+        return loss
+
+
 class _Scan:
+    """The scan of a separable game. Its arrays are by variable."""
+
     def __init__(self, game: Game, fallback: Vector) -> None:
-        self.game, markets, n = game, len(game.price), game.size
-        sold = game.sold
-        self.market, self.coef = np.zeros(n, np.intp), np.zeros(n)
-        self.market[sold.col], self.coef[sold.col] = sold.row, sold.value
-        reach = 3 * game.scale.size[:n]
+        self.game, self.markets = game, len(game.price)
+        self.market, self.coef = game.outlets()
+        reach = _REACH * game.typical
         self.low = np.maximum(game.lb, np.minimum(fallback, game.ub) - 2 * reach)
-        self.high = np.minimum(
-            game.ub, self.low + np.where(game.ub - self.low < 1e2 * reach, np.inf, reach)
-        )
-        # A firm with several plants is taken to have a market share like its share of capacity.
-        pair = (
-            np.unique(game.owner * markets + self.market, return_inverse=True)[1]
-            if n > len(game.pairs.firm)
-            else np.arange(n)
-        )
-        capacity = np.abs(self.coef) * (self.high - self.low)
-        several = np.bincount(pair, self.coef != 0)[pair] > 1
-        share = (
-            np.bincount(pair, capacity)[pair]
-            / np.maximum(scatter(self.market, capacity, markets), 1e-300)[self.market]
-        )
+        is_bounded = game.ub - self.low < _NEAR_BOUND * reach
+        self.high = np.minimum(game.ub, self.low + np.where(is_bounded, np.inf, reach))
+        self.unit_cost = scatter(game.cost.linear.col, game.cost.linear.value, game.size)
+        # A firm's only plant in a market reckons with its own effect on the price. Where it has
+        # several, the firm is taken to have a market share like its share of capacity.
+        several, share = self._capacity_shares()
         conduct = game.conduct[game.owner]
-        self.markup = conduct * share * several
-        self.own = conduct * ~several * self.coef**2 / 2
-        self.linear = scatter(game.cost.linear.col, game.cost.linear.value, n)
+        self.own_effect = conduct * ~several * self.coef**2 / 2
+        self.market_share = conduct * share * several
+
+    def _capacity_shares(self) -> tuple[Mask, Vector]:
+        """Whether its firm has several plants in its market, and their share of the capacity."""
+        game, pair = self.game, np.arange(self.game.size)
+        if game.size > len(game.pairs.firm):
+            pair = np.unique(game.owner * self.markets + self.market, return_inverse=True)[1]
+        capacity = np.abs(self.coef) * (self.high - self.low)
+        of_market = np.maximum(scatter(self.market, capacity, self.markets), _TINY)
+        several = np.bincount(pair, self.coef != 0)[pair] > 1
+        return several, np.bincount(pair, capacity)[pair] / of_market[self.market]
 
     def run(self) -> Vector:
-        n = self.game.size
+        """Clear the markets on an even grid, and again on finer ones around the best wells."""
+        sellers = self.game.size / self.markets
+        levels = int(np.log(max(sellers, 1)) / np.log(_SELLERS_PER_LEVEL))
         spacing = (self.high - self.low) / (_POINTS - 1)
-        # The more sellers, the less a wrong well is forgiven, and the finer the grid has to be.
-        sellers = n / len(self.game.price)
-        levels = int(np.log(max(sellers, 1)) / np.log(14))
-        grid = np.empty((n, _POINTS), np.float32 if levels > 1 else float)  # it is most of the work
-        for some in _chunks(n):
-            grid[some] = self.low[some, None] + spacing[some, None] * np.arange(_POINTS)
-        grid[:, -1] = self.high
-        cost, typical = self._costs(grid), self.game.scale.size[self.game.totals]
-        x, totals = self._clear(grid, cost, [typical * 2, typical], 4e-3)
-        for level in range(levels):
-            offsets = spacing[:, None, None] * np.linspace(-2, 2, _FINER) / 3 ** (level + 1)
-            grid = (self._wells(grid, cost, totals)[:, :, None] + offsets).reshape(n, -1)
-            np.clip(grid, self.low[:, None], self.high[:, None], out=grid)
-            cost = self._costs(grid)
-            if level >= min(2, levels - 1):
-                x, totals = self._clear(
-                    grid, cost, [totals * 0.995, totals * 1.005], 0.02 / sellers
-                )
+        # Single precision is faster, and enough where several finer grids follow.
+        grid = self._even_grid(spacing, np.float32 if levels > 1 else float)
+        typical = self.game.scale.size[self.game.totals]
+        x, totals = self._clear(grid, [typical * trial for trial in _FIRST_TRIALS], _ROUGH)
+        for level in range(1, levels + 1):
+            offsets = spacing[:, None] * _AROUND_WELL / _ZOOM**level
+            grid = self._grid_around(self._wells(grid, totals), offsets)
+            if level > _ROUGH_LEVELS or level == levels:
+                trials = [totals * trial for trial in _LATER_TRIALS]
+                x, totals = self._clear(grid, trials, _FINE / sellers)
         return x
 
-    def _costs(self, grid: Vector) -> Vector:
-        cost = self.linear.astype(grid.dtype)[:, None] * grid
+    def _even_grid(self, spacing: Vector, dtype: type) -> _Grid:
+        points: Vector = np.empty((len(spacing), _POINTS), dtype)
+        for some in _chunks(len(points)):
+            points[some] = self.low[some, None] + spacing[some, None] * np.arange(_POINTS)
+        points[:, -1] = self.high
+        return self._costed(points)
+
+    def _grid_around(self, wells: Vector, offsets: Vector) -> _Grid:
+        points = (wells[:, :, None] + offsets[:, None, :]).reshape(len(wells), -1)
+        np.clip(points, self.low[:, None], self.high[:, None], out=points)
+        return self._costed(points)
+
+    def _costed(self, points: Vector) -> _Grid:
+        cost = self.unit_cost.astype(points.dtype)[:, None] * points
         for terms in self.game.cost.terms:
-            (index,) = terms.index
-            one_each = len(index) == len(grid) and (index == np.arange(len(grid))).all()
-            for some in _chunks(len(index)):
-                at = grid[some] if one_each else grid[index[some]]
-                (values,) = terms.shape.value.run([at], terms.params[:, some, None])
-                if one_each:
-                    cost[some] += terms.weight[some, None] * values
-                else:
-                    np.add.at(cost, index[some], terms.weight[some, None] * values)
-        cost[cost != cost] = np.inf
-        return cost
+            _add_terms(cost, terms, points)
+        cost[np.isnan(cost)] = np.inf
+        return _Grid(points, cost)
 
-    def _coefficients(
-        self, totals: Vector, which: Indices | slice, like: Vector
-    ) -> tuple[Vector, Vector]:
-        """The linear and quadratic coefficient of what these variables lose besides their cost."""
+    def _lost_revenue(self, grid: _Grid, totals: Vector, which: Indices | slice) -> _LostRevenue:
+        """That of these variables, in the grid's precision."""
         price, slopes = self.game.price.value(totals), self.game.price.jacobian(totals)
-        slope, market = scatter(slopes.row, slopes.value, len(totals)), self.market[which]
-        revenue = price[market] + (slope * totals)[market] * self.markup[which]
-        linear, square = -revenue * self.coef[which], -slope[market] * self.own[which]
-        return linear.astype(like.dtype), square.astype(like.dtype)
+        slope, market = scatter(slopes.row, slopes.value, self.markets), self.market[which]
+        marginal = price[market] + (slope * totals)[market] * self.market_share[which]
+        linear, square = -marginal * self.coef[which], -slope[market] * self.own_effect[which]
+        return _LostRevenue(linear.astype(grid.points.dtype), square.astype(grid.points.dtype))
 
-    def _choose(self, grid: Vector, cost: Vector, totals: Vector, which: Indices) -> Vector:
+    def _choose(self, grid: _Grid, totals: Vector, which: Indices) -> Vector:
         """The best grid point of these variables."""
-        everyone = len(which) == len(grid)
-        linear, square = self._coefficients(totals, slice(None) if everyone else which, grid)
+        everyone = len(which) == len(grid.points)  # then slices serve, and nothing is copied
+        lost = self._lost_revenue(grid, totals, slice(None) if everyone else which)
         chosen = np.empty(len(which))
         for some in _chunks(len(which)):
             rows = some if everyone else which[some]
-            points = grid[rows]
-            loss = square[some, None] * points
-            loss += linear[some, None]
-            loss *= points
-            loss += cost[rows]
-            chosen[some] = points[np.arange(len(points)), loss.argmin(1)]
+            points = grid.points[rows]
+            best = lost.plus(grid.cost[rows], points, some).argmin(1)
+            chosen[some] = points[np.arange(len(points)), best]
         return chosen
 
-    def _clear(
-        self, grid: Vector, cost: Vector, bracket: list[Vector], precision: float
-    ) -> tuple[Vector, Vector]:
-        """The choices that add up to the totals at which they are made, and those totals."""
-        markets, market, coef = len(self.game.price), self.market, self.coef
-        half = grid.shape[1] // 2  # each half of a row is in rising order
-        ends = np.array(
-            [np.minimum(grid[:, 0], grid[:, half]), np.maximum(grid[:, half - 1], grid[:, -1])],
-            float,
-        )
-        most, least = np.where(coef > 0, ends[1], ends[0]), np.where(coef > 0, ends[0], ends[1])
-        base = self.game.links.constant[:markets] + scatter(market, coef * least, markets)
-        below, above = base.copy(), base + scatter(market, coef * (most - least), markets)
-        torn = np.arange(len(grid))
-        for step in range(40):
-            totals = (below + above) / 2
-            if step < len(bracket):  # a likely bracket settles most variables at once
-                near = bracket[step]
-                totals = np.where((below < near) & (near < above), near, totals)
-            chosen, where = self._choose(grid, cost, totals, torn), market[torn]
-            extra = scatter(where, coef[torn] * (chosen - least[torn]), markets)
-            glut = base + extra > totals
-            below, above = np.where(glut, totals, below), np.where(glut, above, totals)
-            base = np.where(glut, base, base + extra)
-            settled = coef[torn] == 0
-            most[torn] = np.where(glut[where] | settled, chosen, most[torn])
-            least[torn] = np.where(glut[where] & ~settled, least[torn], chosen)
-            torn = torn[most[torn] != least[torn]]
-            if (above - below <= precision * np.abs(totals)).all():
-                break
-        # Firms torn between two outputs are admitted in order until the total is met.
-        torn = torn[np.argsort(market[torn], kind="stable")]
-        extra, totals = coef[torn] * (most[torn] - least[torn]), (below + above) / 2
-        wanted = scatter(market[torn], extra, markets)
-        queue = np.cumsum(extra) - (np.cumsum(wanted) - wanted)[market[torn]]
-        admitted = torn[queue - extra / 2 <= (totals - base)[market[torn]]]
-        least[admitted] = most[admitted]
-        return least, totals
+    def _clear(self, grid: _Grid, trials: list[Vector], precision: float) -> tuple[Vector, Vector]:
+        """The choices that add up to the totals at which they are made, and those totals.
 
-    def _wells(self, grid: Vector, cost: Vector, totals: Vector) -> Vector:
-        """Each variable's two lowest local minima on the grid."""
-        wells = np.empty((len(grid), 2))
-        linear, square = self._coefficients(totals, slice(None), grid)
-        for some in _chunks(len(grid)):
-            points = grid[some]
-            loss = (square[some, None] * points + linear[some, None]) * points + cost[some]
-            rows, first = np.arange(len(points)), loss.argmin(1)
-            if points.shape[1] == _POINTS:
-                other = np.zeros(loss.shape, bool)
-                other[:, 1:] = loss[:, 1:] > loss[:, :-1]
-                other[:, :-1] |= loss[:, :-1] > loss[:, 1:]
-                other[rows, first] = True
-            else:
-                other = (np.arange(2 * _FINER) < _FINER) == (first < _FINER)[:, None]
-            loss[other] = np.inf
+        The `trials` come before bisection, since a likely bracket settles most variables at once.
+        """
+        bracket = _Bracket(self, grid)
+        for step in range(_MOST_BISECTIONS):
+            totals = bracket.middle
+            if step < len(trials):
+                totals = np.where(bracket.contains(trials[step]), trials[step], totals)
+            bracket.narrow(totals, self._choose(grid, totals, bracket.torn))
+            if (bracket.above - bracket.below <= precision * np.abs(totals)).all():
+                break
+        return bracket.choices(), bracket.middle
+
+    def _wells(self, grid: _Grid, totals: Vector) -> Vector:
+        """Each variable's two lowest local minima on the grid; the lowest twice, if it is alone."""
+        wells = np.empty((len(grid.points), 2))
+        lost = self._lost_revenue(grid, totals, slice(None))
+        for some in _chunks(len(wells)):
+            points = grid.points[some]
+            loss = lost.plus(grid.cost[some], points, some)
+            rows, best = np.arange(len(points)), loss.argmin(1)
+            ruled_out = _no_second_well(loss, best)
+            loss[ruled_out] = np.inf
             second = loss.argmin(1)
-            wells[some, 0] = points[rows, first]
-            wells[some, 1] = points[rows, np.where(other[rows, second], first, second)]
+            wells[some, 0] = points[rows, best]
+            wells[some, 1] = points[rows, np.where(ruled_out[rows, second], best, second)]
         return wells
+
+
+class _Bracket:
+    """Totals below and above those that clear the markets, and each variable's choice at both."""
+
+    def __init__(self, scan: _Scan, grid: _Grid) -> None:
+        self._market, self._coef, self._markets = scan.market, scan.coef, scan.markets
+        lowest, highest = grid.ends()
+        self._most = np.where(self._coef > 0, highest, lowest)  # the choice at the lower total
+        self._least = np.where(self._coef > 0, lowest, highest)  # and at the upper
+        self.torn = np.arange(len(lowest))  # the variables for which those two may differ
+        constant = scan.game.links.constant[: scan.markets]
+        self._supply = constant + self._sales(self._least, slice(None))  # of the least choices
+        self.below = self._supply
+        self.above = self._supply + self._sales(self._most - self._least, slice(None))
+
+    def _sales(self, amounts: Vector, which: Indices | slice) -> Vector:
+        return scatter(self._market[which], self._coef[which] * amounts, self._markets)
+
+    @property
+    def middle(self) -> Vector:
+        return (self.below + self.above) / 2
+
+    def contains(self, totals: Vector) -> Mask:
+        return (self.below < totals) & (totals < self.above)
+
+    def narrow(self, totals: Vector, chosen: Vector) -> None:
+        """Move one end to these totals, given what the torn variables choose there."""
+        torn, most, least = self.torn, self._most, self._least
+        supply = self._supply + self._sales(chosen - least[torn], torn)
+        glut = supply > totals
+        self.below = np.where(glut, totals, self.below)
+        self.above = np.where(glut, self.above, totals)
+        self._supply = np.where(glut, self._supply, supply)
+        in_glut, unsold = glut[self._market[torn]], self._coef[torn] == 0
+        most[torn] = np.where(in_glut | unsold, chosen, most[torn])
+        least[torn] = np.where(in_glut & ~unsold, least[torn], chosen)
+        self.torn = torn[most[torn] != least[torn]]
+
+    def choices(self) -> Vector:
+        """The least choices, with torn variables admitted to their most until the total is met."""
+        torn = self.torn[np.argsort(self._market[self.torn], kind="stable")]
+        market = self._market[torn]
+        extra = self._coef[torn] * (self._most[torn] - self._least[torn])
+        offered = scatter(market, extra, self._markets)
+        queue = np.cumsum(extra) - (np.cumsum(offered) - offered)[market]  # within each market
+        admitted = torn[queue - extra / 2 <= (self.middle - self._supply)[market]]
+        x = self._least.copy()
+        x[admitted] = self._most[admitted]
+        return x
+
+
+def _add_terms(cost: Vector, terms: Terms, points: Vector) -> None:
+    """Add these terms of one variable to the costs at the points."""
+    (variable,) = terms.index
+    one_each = np.array_equal(variable, np.arange(len(points)))  # then slices serve
+    for some in _chunks(len(variable)):
+        at = points[some] if one_each else points[variable[some]]
+        (values,) = terms.shape.value.run([at], terms.params[:, some, None])
+        if one_each:
+            cost[some] += terms.weight[some, None] * values
+        else:
+            np.add.at(cost, variable[some], terms.weight[some, None] * values)
+
+
+def _no_second_well(loss: Vector, best: Indices) -> Mask:
+    """The grid points that are no local minimum, or that belong to the best one's well."""
+    columns = loss.shape[1]
+    if columns != _POINTS:  # each half of a finer grid is one well
+        return (np.arange(columns) < columns // 2) == (best < columns // 2)[:, None]
+    ruled_out = np.zeros(loss.shape, bool)
+    ruled_out[:, 1:] = loss[:, 1:] > loss[:, :-1]
+    ruled_out[:, :-1] |= loss[:, :-1] > loss[:, 1:]
+    ruled_out[np.arange(len(loss)), best] = True
+    return ruled_out

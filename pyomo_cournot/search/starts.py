@@ -8,16 +8,20 @@ from pyomo_cournot.algebra.arrays import Vector, scatter
 from pyomo_cournot.game.bounds import implied_box
 from pyomo_cournot.game.game import Game
 
+_MOST_RETREATS = 60  # towards a point that has a price; each halves the way, down to the last digit
+_NEAR_BOUND = 1e2  # times a variable's size: a bound that is further off only stands for "none"
+_SPREAD = 2  # times a variable's size: how far the draws then go
+_ROUNDS_TO_BOUND = 0.49  # beyond an integer's bounds, so that they are drawn as often as the rest
+
 
 def default_start(game: Game) -> Vector:
     """Each market's typical total split evenly among its sellers, with every binary on."""
-    size = game.scale.size
-    sold = game.sold
+    sold, half = game.sold, game.typical / 2
     sellers = np.bincount(sold.row, minlength=len(game.price))
-    even = size[game.totals][sold.row] / sellers[sold.row] / np.abs(sold.value)
-    amount = np.minimum(size[: game.size] / 2, scatter(sold.col, even, game.size))
-    amount = np.where(amount > 0, amount, size[: game.size] / 2 / max(sellers.max(), 1))
-    base = np.clip(0.0, game.lb, game.ub)
+    even = game.scale.size[game.totals][sold.row] / sellers[sold.row] / np.abs(sold.value)
+    amount = np.minimum(half, scatter(sold.col, even, game.size))
+    amount = np.where(amount > 0, amount, half / max(sellers.max(), 1))
+    base = game.origin
     x = base + np.where(base < game.ub, amount, -amount)
     return np.clip(np.where(game.integer, np.ceil(x), x), game.lb, game.ub)
 
@@ -27,11 +31,11 @@ def complete(game: Game, guess: Vector) -> Vector:
     default = default_start(game)
     x = np.where(np.isfinite(guess), guess, default)
     x = game.nearest(x)
-    for _ in range(60):
+    for _ in range(_MOST_RETREATS):
         if np.isfinite(game.marginal_revenue(game.expand(x))).all():
             break
         x = np.where(game.integer, x, (x + default) / 2)
-        default = (default + np.clip(0.0, game.lb, game.ub)) / 2
+        default = (default + game.origin) / 2
     return x
 
 
@@ -40,7 +44,9 @@ def random_starts(game: Game, count: int, seed: int | None) -> list[Vector]:
     rng = np.random.default_rng(seed)
     with np.errstate(all="ignore"):
         low, high = (side[: game.size] for side in implied_box(game))
-        size, base = game.scale.size[: game.size], np.clip(0.0, low, high)
-        low = np.where(base - low > 1e2 * size, base - 2 * size, low) - 0.49 * game.integer
-        high = np.where(high - base > 1e2 * size, base + 2 * size, high) + 0.49 * game.integer
+        size, base = game.typical, np.clip(0.0, low, high)
+        low = np.where(base - low > _NEAR_BOUND * size, base - _SPREAD * size, low)
+        high = np.where(high - base > _NEAR_BOUND * size, base + _SPREAD * size, high)
+        margin = _ROUNDS_TO_BOUND * game.integer
+        low, high = low - margin, high + margin
         return [complete(game, low + (high - low) * rng.random(game.size)) for _ in range(count)]

@@ -43,6 +43,9 @@ class Stop(enum.Enum):
     TIME = "the time limit was reached"
 
 
+LIMITS = (Stop.TIME, Stop.ITERATIONS)  # the user's, which end the whole search
+
+
 class Run:
     """One run of the loop: its options, its subsolver and the record of its steps."""
 

@@ -16,13 +16,21 @@ from pyomo_cournot.algebra.arrays import (
     Vector,
     marked,
     renumber,
-    scatter,
     scatter_max,
 )
 
 Solver = Callable[[Vector], Vector]
 
-_DENSE_LIMIT = 120
+_DENSE_LIMIT = 120  # unknowns: up to here LAPACK is done before a sparse solver is set up
+_FULL, _FULL_LIMIT = 1 / 8, 2000  # a matrix so full fills in anyway; the most unknowns to store so
+_MOST_NEIGHBOURS = 20  # of a variable that is eliminated, which fills in their number squared
+_LEAST_PIVOT = 1e-6  # of its column's largest entry; iterative refinement mends what that loses
+# A row is crowded if its entries exceed a number, a share of the unknowns, and a multiple of the
+# mean. Short of that, SuperLU's ordering copes with it.
+_CROWD, _CROWD_SHARE, _CROWD_TIMES_MEAN = 200, 0.02, 10
+_BORDER_ABOVE = 3000  # unknowns: in a smaller system a slow ordering costs less than a border
+_WIDEST_BORDER = 60  # crowded rows, each of which costs a solve and a dense column
+_SUPERNODES = {"relax": 1, "panel_size": 4}  # small, since these factors have few dense blocks
 
 
 def _singular(b: Vector) -> Vector:
@@ -35,39 +43,40 @@ def factorise(matrix: Entries, size: int, primal: int) -> Solver:
         return _singular
     if size <= _DENSE_LIMIT:
         return _dense(matrix.dense(size, size))
-    # Most variables have a curvature of their own and no other: they are eliminated by division.
-    on = matrix.row == matrix.col
-    diagonal, off = scatter(matrix.row[on], matrix.value[on], size), matrix.where(~on)
-    inner = (off.row < primal) & (off.col < primal) & (off.value != 0)
-    count = np.bincount(off.col, minlength=size)
-    tangled = np.where(count[off.row] > count[off.col], off.row, off.col)[inner]
-    simple = (np.arange(size) < primal) & (count <= 20) & ~marked(tangled, size)
-    simple &= np.abs(diagonal) > 1e-6 * scatter_max(off.col, np.abs(off.value), size)
-    place, sizes = (
-        np.where(simple, renumber(simple), renumber(~simple)),
-        (size - simple.sum(), simple.sum()),
-    )
+    diagonal, off = matrix.split(size)
+    simple = _eliminable(diagonal, off, primal)
+    kept = ~simple
+    place = np.where(simple, renumber(simple), renumber(kept))
 
-    def block(row: bool, col: bool, entries: Entries) -> csr_matrix:
-        part = entries.where((simple[entries.row] == row) & (simple[entries.col] == col))
-        return csr_matrix(
-            (part.value, (place[part.row], place[part.col])), (sizes[row], sizes[col])
-        )
+    def block(entries: Entries, rows: Mask, columns: Mask) -> csr_matrix:
+        row, col, value = entries.where(rows[entries.row] & columns[entries.col])
+        shape = np.count_nonzero(rows), np.count_nonzero(columns)
+        return csr_matrix((value, (place[row], place[col])), shape)
 
     pivot = diagonal[simple]
-    down, across = (
-        block(False, True, off),
-        block(True, False, off.having(off.value / diagonal[off.row])),
-    )
-    rest = sparse(block(False, False, matrix) - down @ across)
+    down = block(off, kept, simple)
+    across = block(off.having(off.value / diagonal[off.row]), simple, kept)
+    schur_complement = sparse(block(matrix, kept, kept) - down @ across)
 
     def solve(b: Vector) -> Vector:
         x, first = np.empty(size), b[simple] / pivot
-        x[~simple] = second = rest(b[~simple] - down @ first)
+        x[kept] = second = schur_complement(b[kept] - down @ first)
         x[simple] = first - across @ second
         return x
 
     return solve
+
+
+def _eliminable(diagonal: Vector, off: Entries, primal: int) -> Mask:
+    """The unknowns to eliminate by division: most variables have no curvature but their own."""
+    size = len(diagonal)
+    neighbours = np.bincount(off.col, minlength=size)
+    # Of two variables that share a curvature, the one with more neighbours stays.
+    shared = (off.row < primal) & (off.col < primal) & (off.value != 0)
+    stays = np.where(neighbours[off.row] > neighbours[off.col], off.row, off.col)[shared]
+    stable = np.abs(diagonal) > _LEAST_PIVOT * scatter_max(off.col, np.abs(off.value), size)
+    is_variable = np.arange(size) < primal
+    return is_variable & (neighbours <= _MOST_NEIGHBOURS) & ~marked(stays, size) & stable
 
 
 def _dense(matrix: Vector) -> Solver:
@@ -80,21 +89,21 @@ def _dense(matrix: Vector) -> Solver:
 def sparse(matrix: Any) -> Solver:
     """A solver for a square SciPy matrix with a symmetric pattern. It gives NaN if singular."""
     size = matrix.shape[0]
-    if size <= _DENSE_LIMIT or (size <= 2000 and matrix.nnz > size**2 / 8):
+    if size <= _DENSE_LIMIT or (size <= _FULL_LIMIT and matrix.nnz > _FULL * size**2):
         return _dense(matrix.toarray())
     # A total's row is dense. It is eliminated last, which the orderings take long to find out.
     matrix = matrix.tocsc()
-    crowded = np.diff(matrix.indptr) > max(200, size / 50, 10 * matrix.nnz / size)
-    if size > 3000 and 0 < crowded.sum() <= 60:
+    crowd = max(_CROWD, _CROWD_SHARE * size, _CROWD_TIMES_MEAN * matrix.nnz / size)
+    crowded = np.diff(matrix.indptr) > crowd
+    if size > _BORDER_ABOVE and 0 < crowded.sum() <= _WIDEST_BORDER:
         return _bordered(matrix, crowded)
     try:
         return splu(
             matrix,
             permc_spec="MMD_AT_PLUS_A",
-            diag_pivot_thresh=1e-6,
-            relax=1,
-            panel_size=4,
+            diag_pivot_thresh=_LEAST_PIVOT,
             options={"SymmetricMode": True},
+            **_SUPERNODES,
         ).solve
     except RuntimeError:
         return _singular

@@ -67,6 +67,7 @@ class PyomoQP:
         return Answer(answer.d, y)
 
     def _outgrown(self, qp: QP) -> bool:
+        """Whether the pattern has changed, or an entry that is no Param yet."""
         old = self._built
         if old is None or not all(map(np.array_equal, _pattern(old), _pattern(qp))):
             self._moving = np.zeros(len(qp.matrix.value), bool)
@@ -76,13 +77,14 @@ class PyomoQP:
         return bool(changed.any())
 
     def _numbers(self, qp: QP) -> Vector:
-        h = qp.hessian
+        """The values of the Params, in the order in which `_model` uses them."""
+        row, col, curvature = qp.hessian
         bounds = np.concatenate([qp.low, qp.high, qp.row_low, qp.row_high])
         return np.concatenate(
             [
                 np.clip(bounds, -_NO_BOUND, _NO_BOUND),
                 qp.gradient,
-                np.where(h.row == h.col, h.value / 2, h.value),
+                np.where(row == col, curvature / 2, curvature),
                 qp.matrix.value[self._moving],
             ]
         )

@@ -9,7 +9,9 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Entries, Vector, scatter_max
 from pyomo_cournot.game.game import Game
 
-PRECISION = 1e-13  # sought of a scaled QP's answer
+PRECISION = 1e-13  # sought of a scaled QP's answer: a little above the rounding of its sums
+_UNIT_DRIFT = 2  # powers of ten by which a row's unit may be off before it is chosen anew
+_STEEPEST = 1e2  # ordinary slopes: the most by which a steep one may loosen the test of an answer
 
 
 class Answer(NamedTuple):
@@ -35,18 +37,19 @@ class QP(NamedTuple):
 
         Earlier units of the `rows` are kept while they fit, so that linear rows stay the same.
         """
-        a, h = self.matrix, self.hessian
-        fitting = scatter_max(a.row, np.abs(a.value) * unit[a.col], len(self.row_low))
-        fitting = np.where(fitting > 0, fitting, 1.0)
-        rows = (
-            fitting
-            if rows is None
-            else np.where(np.abs(np.log10(rows / fitting)) < 2, rows, fitting)
+        matrix, hessian = self.matrix, self.hessian
+        largest = scatter_max(
+            matrix.row, np.abs(matrix.value) * unit[matrix.col], len(self.row_low)
         )
+        fitting = np.where(largest > 0, largest, 1.0)
+        if rows is None:
+            rows = fitting
+        else:
+            rows = np.where(np.abs(np.log10(rows / fitting)) < _UNIT_DRIFT, rows, fitting)
         return QP(
             self.gradient * unit / money,
-            h.having(h.value * unit[h.row] * unit[h.col] / money),
-            a.having(a.value * unit[a.col] / rows[a.row]),
+            hessian.having(hessian.value * unit[hessian.row] * unit[hessian.col] / money),
+            matrix.having(matrix.value * unit[matrix.col] / rows[matrix.row]),
             self.row_low / rows,
             self.row_high / rows,
             self.low / unit,
@@ -56,7 +59,7 @@ class QP(NamedTuple):
     @property
     def magnitude(self) -> float:
         """What a scaled QP's error is relative to. One very steep slope must not excuse it all."""
-        return float(np.clip(np.abs(self.gradient).max(initial=0.0), 1.0, 1e2))
+        return float(np.clip(np.abs(self.gradient).max(initial=0.0), 1.0, _STEEPEST))
 
     def reduced_gradient(self, answer: Answer) -> Vector:
         """The gradient of the Lagrangian, which the bounds have to hold."""
