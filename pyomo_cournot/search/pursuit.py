@@ -166,7 +166,7 @@ class _Pursuit:
     def _announce(self, certificate: Certificate) -> float:
         """Log how many firms can gain, and return the largest gain."""
         gain = certificate.by_firm(certificate.gain)
-        gainers = (gain > certificate.threshold / 2).sum()
+        gainers = (gain > certificate.threshold / 2).sum()  # as `Certificate.movers` counts
         self.run.clock.say(f"  {counted(gainers, 'firm')} can gain, up to {gain.max():.3g}")
         return gain.max()
 

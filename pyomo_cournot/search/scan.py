@@ -20,6 +20,7 @@ from pyomo_cournot.splitting.pieces import Held
 _POINTS = 33  # of the first grid: enough for a dozen wells, and most of the scan's work
 _CHUNK = 1024  # variables at a time, which keeps the arrays in the cache
 _REACH = 3  # times a variable's size: the length of its grid, if it has no near upper bound
+_REACH_BELOW = 2  # reaches: how far under the fallback it starts, if it has no near lower bound
 _NEAR_BOUND = 1e2  # reaches: a bound that is further off only stands for "none"
 _TINY = 1e-300  # keeps a market's capacity positive, so that it can divide
 
@@ -105,7 +106,7 @@ class _Scan:
         self.game, self.markets = game, len(game.price)
         self.market, self.coef = game.outlets()
         reach = _REACH * game.typical
-        self.low = np.maximum(game.lb, np.minimum(fallback, game.ub) - 2 * reach)
+        self.low = np.maximum(game.lb, np.minimum(fallback, game.ub) - _REACH_BELOW * reach)
         is_bounded = game.ub - self.low < _NEAR_BOUND * reach
         self.high = np.minimum(game.ub, self.low + np.where(is_bounded, np.inf, reach))
         self.unit_cost = scatter(game.cost.linear.col, game.cost.linear.value, game.size)

@@ -120,4 +120,4 @@ class PyomoQP:
 
 
 def _pattern(qp: QP) -> list[Any]:
-    return [len(qp.row_low), *qp.hessian[:2], *qp.matrix[:2]]
+    return [len(qp.row_low), qp.hessian.row, qp.hessian.col, qp.matrix.row, qp.matrix.col]
