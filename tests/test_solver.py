@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import os
 import pickle
 import subprocess
 import sys
@@ -109,6 +110,23 @@ def test_highs_scip_and_ipopt_print_nothing_and_leave_nothing(capfd, caplog, scr
     assert not caplog.records
     assert not list(scratch.iterdir())
     assert snapshot(m)[0] == components
+
+
+def test_scips_errors_are_hidden_and_nothing_else(capfd, monkeypatch):
+    import pyscipopt
+
+    class Failing(pyscipopt.Model):
+        def optimizeNogil(self):
+            os.write(2, b"another thread\n")
+            self.setRealParam("numerics/feastol", -1)  # SCIP prints an error, as on a failed LP
+
+    monkeypatch.setattr(pyscipopt, "Model", Failing)
+    run(lot_sizing.build(lot_sizing.draw(firms=2, periods=3)), time_limit=5)
+    printed = capfd.readouterr()
+    assert not printed.out and set(printed.err.splitlines()) == {"another thread"}
+    with pytest.raises(ValueError):
+        Failing().optimizeNogil()
+    assert "ERROR" in capfd.readouterr().err
 
 
 @pytest.mark.parametrize("trouble", [KeyboardInterrupt, RuntimeError])
