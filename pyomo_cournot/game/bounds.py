@@ -81,25 +81,11 @@ def box(game: Game, lb: Vector, ub: Vector) -> tuple[Vector, Vector]:
 def implied_box(game: Game) -> tuple[Vector, Vector]:
     """The range of every coordinate, narrowed by propagation through the linear constraints."""
     low, high = box(game, game.lb, game.ub)
-    a, count = game.rows.linear, len(game.rows)
-    a = a.where(linear_rows(game)[a.row] & (a.value != 0))
-    if not len(a.row):
+    if not linear_rows(game)[game.rows.linear.row].any():
         return low, high
-    links = np.arange(len(game.links))
-    itself = Entries(links, game.size + links, -np.ones(len(links)))
-    rows = LinearRows(
-        Entries.join([a, game.links.linear.moved(count), itself.moved(count)]),
-        np.concatenate([game.rows.constant, game.links.constant]),
-        np.concatenate([game.rows.folded(), game.links.folded()]),
-        np.concatenate([game.row_low, np.zeros(len(links))]),
-        np.concatenate([game.row_high, np.zeros(len(links))]),
-    )
-    low, high = low.copy(), high.copy()
+    rows = LinearRows.of(game)
     for _ in range(_MOST_ROUNDS):
-        least, most = rows.limits(low, high)
-        before = low.copy(), high.copy()
-        np.fmax.at(low, rows.matrix.col, least)
-        np.fmin.at(high, rows.matrix.col, most)
+        before, (low, high) = (low, high), rows.narrowed(low, high)
         low[: game.size], high[: game.size] = whole(game, low[: game.size], high[: game.size])
         crossed = low > high  # in a game that is infeasible, or feasible only within tolerance
         low[crossed], high[crossed] = before[0][crossed], before[1][crossed]
@@ -116,6 +102,27 @@ class LinearRows(NamedTuple):
     folded: Vector  # the magnitudes of the numbers that make up the constant
     low: Vector
     high: Vector
+
+    @staticmethod
+    def of(game: Game) -> LinearRows:
+        """The game's linear constraints, and the equations of its links."""
+        a, count, links = game.rows.linear, len(game.rows), np.arange(len(game.links))
+        a = a.where(linear_rows(game)[a.row] & (a.value != 0))
+        itself = Entries(links, game.size + links, -np.ones(len(links)))
+        return LinearRows(
+            Entries.join([a, game.links.linear.moved(count), itself.moved(count)]),
+            np.concatenate([game.rows.constant, game.links.constant]),
+            np.concatenate([game.rows.folded(), game.links.folded()]),
+            np.concatenate([game.row_low, np.zeros(len(links))]),
+            np.concatenate([game.row_high, np.zeros(len(links))]),
+        )
+
+    def narrowed(self, low: Vector, high: Vector) -> tuple[Vector, Vector]:
+        """The box after one round of propagation."""
+        (least, most), low, high = self.limits(low, high), low.copy(), high.copy()
+        np.fmax.at(low, self.matrix.col, least)
+        np.fmin.at(high, self.matrix.col, most)
+        return low, high
 
     def limits(self, low: Vector, high: Vector) -> tuple[Vector, Vector]:
         """By entry, the range that its row leaves its coordinate while the rest are in a box."""

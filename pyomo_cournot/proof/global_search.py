@@ -9,7 +9,7 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Indices, Mask, Vector, marked, scatter_max
 from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.game import Game
-from pyomo_cournot.proof import boxes, scip_bound
+from pyomo_cournot.proof import boxes, scip_bound, spatial
 from pyomo_cournot.proof.best_response import Parts
 from pyomo_cournot.proof.certificate import Certificate
 from pyomo_cournot.proof.hints import Means
@@ -18,7 +18,8 @@ from pyomo_cournot.proof.tolerances import SAME_PART, SAME_PART_SLACK
 from pyomo_cournot.proof.zoom import zoomed_bound
 
 PATIENCE = 120.0  # without a time limit: seconds for the global searches that prove nothing
-_BOX_GAP, _SETTLED = 0.1, 0.25  # of the allowance: the gap that boxes aim for, and one that will do
+# Of the allowance: the gaps that our two searches aim for, and one that will do.
+_BOX_GAP, _NODE_GAP, _SETTLED = 0.1, 0.2, 0.25
 
 
 class Response(NamedTuple):
@@ -32,16 +33,22 @@ class Response(NamedTuple):
 def best_response(
     found: Incumbent, allowance: float, clock: Clock, hasty: bool, sold: Mask | None
 ) -> Response:
-    """Bound a part's gain: on boxes if it is small, and by SCIP if that leaves a gap.
+    """Bound a part's gain by one search after another, until one closes the gap.
 
     With `sold`, the part is taxed, and its allowance may be too small for SCIP to resolve at once.
     """
     program, x, bound = found.program, found.x, np.inf
+
+    def settled() -> bool:
+        return bound <= found.gain + _SETTLED * allowance or (hasty and found.gain > allowance)
+
     if boxes.suits(program):
         gap, enough = _BOX_GAP * allowance, found.now - allowance if hasty else -np.inf
         bound = found.now - boxes.lower_bound(program, x, gap, found.polish, clock, enough)
-    settled = found.gain == np.inf or bound <= found.gain + _SETTLED * allowance
-    if not settled and not (hasty and found.gain > allowance):
+    if not settled() and spatial.suits(program):
+        least = spatial.lower_bound(found, _NODE_GAP * allowance, clock, hasty)
+        bound = min(bound, found.now - least)
+    if not settled():
         if sold is not None and not allowance >= scip_bound.resolution(program) > 0:
             proved = zoomed_bound(found, sold, allowance, clock)
         else:

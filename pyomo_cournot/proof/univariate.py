@@ -11,6 +11,7 @@ time.
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Indices, Mask, Vector
 from pyomo_cournot.algebra.breakpoints import roots
 from pyomo_cournot.algebra.curves import Curves
+from pyomo_cournot.algebra.function import Terms
 from pyomo_cournot.algebra.intervals import HUGE, ROUNDING
 from pyomo_cournot.clock import Clock
 from pyomo_cournot.proof.tolerances import E_FOLDS, HORIZON, NEAREST
@@ -131,22 +133,26 @@ def _under_the_chord(boxes: _Boxes, most: Vector) -> Vector:
     return np.where(np.isfinite(rise + width), least, np.nan)
 
 
-def _knots(curves: Curves, domains: Domains) -> tuple[Indices, Vector]:
-    """Points on and next to each kink and jump, by curve. They only make the search short."""
-    found: list[tuple[Indices, Vector]] = []
-    for terms in curves.terms:
+def knots(groups: Iterable[Terms], low: Vector, high: Vector, size: Vector) -> tuple[Indices, Vector]:
+    """Points on and next to each kink and jump, by coordinate. They only make a search short."""
+    found: list[tuple[Indices, Vector]] = [(np.zeros(0, np.intp), np.zeros(0))]
+    for terms in groups:
         for switch in terms.shape.switches:
-            term, at, _ = roots(terms, switch, domains.low, domains.high)
+            term, at, _ = roots(terms, switch, low, high)
             curve = terms.index[0][term]
-            step = np.where(at == 0, _BESIDE_ZERO * domains.size[curve], _BESIDE * np.abs(at))
+            step = np.where(at == 0, _BESIDE_ZERO * size[curve], _BESIDE * np.abs(at))
             found += [(curve, at + side * step) for side in (-1, 0, 1)]
             if switch.may_jump:
                 found += [(curve[at != 0], np.nextafter(at[at != 0], to)) for to in (-HUGE, HUGE)]
-    if not found:
-        return np.zeros(0, np.intp), np.zeros(0)
     curve, at = (np.concatenate(column) for column in zip(*found, strict=True))
-    at = np.where(domains.integer[curve], np.round(at), at)
-    return curve, np.clip(at, domains.low[curve], domains.high[curve])
+    return curve, np.clip(at, low[curve], high[curve])
+
+
+def bounds_on_cells(curves: Curves, chosen: Indices, edges: Vector, size: Vector) -> Vector:
+    """For each chosen curve, a lower bound between each two of its rising, finite `edges`."""
+    nothing = np.zeros(len(curves))
+    search = _Search(curves, Domains(nothing, nothing, nothing != 0, size, nothing, nothing))
+    return search.on_cells(chosen, edges)
 
 
 class _Search:
@@ -179,6 +185,19 @@ class _Search:
         bound = np.nan_to_num(here.high - self.floor, nan=np.inf, posinf=np.inf)
         return Minima(np.maximum(bound, gain), gain, self.at, self.flat)
 
+    def on_cells(self, chosen: Indices, edges: Vector) -> Vector:
+        """One round, on given boxes. One without a width takes the bound of its point."""
+        fresh = np.diff(edges, prepend=-np.inf) > 0
+        curve, u = chosen[np.nonzero(fresh)[0]], edges[fresh]
+        seen, point = self._evaluate(curve, u), np.cumsum(fresh).reshape(edges.shape) - 1
+        bound, wide = np.fmax(seen.low, -np.inf)[point[:, 1:]], fresh[:, 1:]
+        b = point[:, 1:][wide]
+        left = u[b - 1], seen.low[b - 1], seen.rightwards[b - 1]
+        boxes = _Boxes(curve[b], *left, u[b], seen.low[b], seen.leftwards[b])
+        if len(b):
+            bound[wide] = np.fmax(self._examine(boxes)[0], -np.inf)
+        return bound
+
     def _evaluate(self, curve: Indices, u: Vector) -> _Samples:
         """Sample the curves at these points, the best of which become the incumbents."""
         finite = np.isfinite(u)
@@ -203,10 +222,12 @@ class _Search:
         curve = np.arange(count).repeat(3)
         u = np.stack([self.domains.low, anchor, self.domains.high], 1).ravel()
         is_anchor = np.tile([False, True, False], count)
-        knotted, knots = _knots(self.curves, self.domains)
-        if len(knots):
-            curve, u = np.concatenate([curve, knotted]), np.concatenate([u, knots])
-            is_anchor = np.concatenate([is_anchor, np.zeros(len(knots), bool)])
+        low, high, integer, size = self.domains[:4]
+        knotted, at = knots(self.curves.terms, low, high, size)
+        if len(at):
+            at = np.where(integer[knotted], np.round(at), at)
+            curve, u = np.concatenate([curve, knotted]), np.concatenate([u, at])
+            is_anchor = np.concatenate([is_anchor, np.zeros(len(at), bool)])
             order = np.lexsort((u, curve))
             curve, u, is_anchor = curve[order], u[order], is_anchor[order]
         fresh = np.ones(len(u), bool)

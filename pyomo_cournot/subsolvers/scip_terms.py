@@ -39,6 +39,7 @@ _EXACT = 2.0**52  # whole numbers up to this are added and multiplied without ro
 _KEEP_WHOLE = frozenset(["add", "mul", "line", "abs", "max", "=sum", "=mul"])
 _DECADES = 4.0  # that a scaled power may span
 _ABSURD = 1e100  # a size that is of no use as a unit
+_LOST = 1e-8  # of a scaled variable: SCIP may take a smaller value, or product, for zero
 
 
 class _Test(NamedTuple):
@@ -207,7 +208,7 @@ class TermWriter:
             a, b = (self._named(v) if _factors(v.expr) > _MOST_FACTORS else v.expr for v in args)
             return a * b
         if operation == "pow":
-            return self._power(u, exprs[1])
+            return self._power(u, exprs[1], last)
         if operation == "abs":
             return self._max(u, u.times(-1.0), result, last)
         if operation == "max":
@@ -246,7 +247,7 @@ class TermWriter:
             return u.size / UNITS
         return math.sqrt(nearest) * math.sqrt(u.size)
 
-    def _power(self, u: Value, exponent: float) -> Any:
+    def _power(self, u: Value, exponent: float, minimised: bool) -> Any:
         """The base gets a scaled variable, which also keeps a square from being multiplied out."""
         if exponent < 0:
             unit = self._middle(u, max(1.0, -exponent), f"a power of {exponent:g}")
@@ -254,9 +255,21 @@ class TermWriter:
             unit = u.size / UNITS ** (_DECADES / max(exponent, _DECADES))
         base = self._copy(u, unit)
         factor = self._finite(Value.number(float(np.float64(unit) ** exponent))).expr
+        if 0 < exponent < 1 and u.low < _LOST * unit and not (minimised or self.rows.guessed):
+            return factor * self._root(base, exponent, u.high / unit)
         return factor * (
             base * base if exponent == 2 else scip.scip.buildGenExprObj(base) ** exponent
         )
+
+    def _root(self, base: Any, exponent: float, top: float) -> Any:
+        """A variable between base^e and (base + _LOST)^e.
+
+        A root magnifies a base that SCIP takes for zero, and the true point must not be cut off.
+        """
+        model, root = self.rows.model, self.rows.variable(0.0, (top + _LOST) ** exponent)
+        model.addCons(scip.scip.buildGenExprObj(base) ** exponent - root <= 0)
+        model.addCons(root - scip.scip.buildGenExprObj(base + _LOST) ** exponent <= 0)
+        return root
 
     def _tanh(self, u: Value) -> Any:
         """From the positive and negative parts of u, so that no exponential is large."""

@@ -1,0 +1,211 @@
+"""Spatial branch and bound on the few nonconvex coordinates of a large part.
+
+The method is Falk and Soland's, with Ryoo and Sahinidis's range reduction. A node is a box. A QP of
+the curves' envelopes suggests a point and multipliers, and the node's bound is the Lagrangian's for
+those multipliers, so the QP solver is not trusted.
+
+Every feasible point lies in an open node, or costs at least the `floor` of what was closed.
+"""
+
+from __future__ import annotations
+
+import heapq
+from itertools import count
+from typing import NamedTuple
+
+import numpy as np
+
+from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.clock import Clock
+from pyomo_cournot.game.bounds import LinearRows, implied_box
+from pyomo_cournot.game.game import Game
+from pyomo_cournot.proof.dominance import dominant_box
+from pyomo_cournot.proof.envelopes import relaxed
+from pyomo_cournot.proof.incumbent import Incumbent
+from pyomo_cournot.proof.propagation import Box, integers
+from pyomo_cournot.proof.separable import Bound, Separable
+from pyomo_cournot.proof.univariate import knots
+
+_MOST_INTEGERS = 6  # with more, SCIP's cuts and its faster nodes win
+_MOST_NODES = 600
+_HASTY_NODES = 20  # after which any deviation ends a hasty search
+_CLEAR_GAIN = 10  # tolerances: a deviation that is worth stopping for
+_GENEROUS = 1e3  # typical sizes: a longer range magnifies the multipliers' errors, and is cut first
+_PROPAGATIONS = 3  # rounds through the linear constraints at each node
+_RETRIES = 3  # of one node, around its last solution, before it is divided
+_SHRUNK = 0.5  # of a range: a reduction to this is worth solving the node again
+_FRACTIONAL = 1e-6  # the distance from an integer at which a relaxed value is none
+_OFF_CENTRE = 0.02  # of a range: the least that a cut leaves on each side
+# A range is sampled evenly, and ever more closely around the last solution.
+_EVEN = np.linspace(0, 1, 13)
+_AROUND = np.concatenate([[0.0], *(sign * 4.0 ** -np.arange(2, 9) for sign in (-1, 1))])
+
+
+def suits(program: Game) -> bool:
+    """Whether the part is worth trying. It must also have the form of `Separable`."""
+    return bool((program.integer & (program.lb < program.ub)).sum() <= _MOST_INTEGERS)
+
+
+def lower_bound(found: Incumbent, tolerance: float, clock: Clock, hasty: bool) -> float:
+    """A proved bound on the part's minimum; within `tolerance` of the incumbent if it can be."""
+    program = found.program
+    form = Separable.of(program)
+    if form is None:
+        return -np.inf
+    box = Box(*implied_box(program))
+    if not (box.reach <= _GENEROUS * program.scale.size).all():
+        box = dominant_box(program, found.now + tolerance)
+    if not np.isfinite(box).all():
+        return -np.inf
+    return _Search(form, found, box, tolerance).run(clock, hasty)
+
+
+class _Node(NamedTuple):
+    bound: float
+    number: int  # breaks ties
+    box: Box
+    near: Vector  # the solution of its parent
+
+
+class _Search:
+    def __init__(self, form: Separable, found: Incumbent, root: Box, tolerance: float) -> None:
+        self.form, self.program, self.found, self.tolerance = form, form.program, found, tolerance
+        scale = self.program.scale
+        self.rows, self.integer = LinearRows.of(self.program), integers(self.program)
+        self.unit = np.where(root.reach > 0, np.minimum(root.reach, scale.size), scale.size)
+        self.money = float(np.median(self.unit * scale.level))
+        self.knots = self._knots(root)
+        self.numbers = count()
+        self.open = [_Node(-np.inf, next(self.numbers), root, self.program.expand(found.x))]
+        self.floor = np.inf
+
+    @property
+    def level(self) -> float:
+        """A node that cannot cost less than this is closed."""
+        return self.found.now - self.found.gain - self.tolerance
+
+    def run(self, clock: Clock, hasty: bool) -> float:
+        for spent in range(_MOST_NODES):
+            if not self.open or self.open[0].bound >= self.level or clock.expired:
+                break
+            gain, most = self.found.gain, self.found.now - self.open[0].bound
+            refuted = gain > _CLEAR_GAIN * self.tolerance
+            if hasty and refuted and (spent > _HASTY_NODES or gain > most / 2):
+                break
+            if self.floor < self.level - self.tolerance:  # the gap can no longer be closed
+                break
+            self._examine(heapq.heappop(self.open))
+        return min(self.floor, self.found.now, *(node.bound for node in self.open[:1]))
+
+    def _examine(self, node: _Node) -> None:
+        """Close the node, or put its two halves in its place."""
+        least, _, box, near = node
+        for _ in range(_RETRIES):
+            box = self._propagated(box)
+            if box.empty:
+                return
+            edges = self._edges(box, near)
+            solution = relaxed(self.form, box, edges, self.unit, self.money)
+            if solution is None:
+                self.floor = min(self.floor, least)
+                return
+            near = solution.z
+            reachable = self._try(near, root=least == -np.inf)
+            edges = self._edges(box, near)
+            bound = self.form.bound(box, edges, near, solution.multipliers)
+            least = max(least, bound.value)
+            if least >= self.level:
+                self.floor = min(self.floor, least)
+                return
+            if not reachable:
+                self.floor = min(self.floor, least)
+                return
+            before, box = box, self._reduced(box, edges, bound)
+            widths = [(b.high - b.low)[np.argmax(bound.gaps)] for b in (before, box)]
+            if not widths[1] < _SHRUNK * widths[0]:
+                break
+        halves = self._halves(box, np.clip(near, *box), bound, self.level - least)
+        if not halves:
+            self.floor = min(self.floor, least)
+        for half in halves:
+            heapq.heappush(self.open, _Node(least, next(self.numbers), half, near))
+
+    def _try(self, z: Vector, root: bool) -> bool:
+        """Polish the relaxation's point if it looks better than the incumbent.
+
+        False if it still does, as where it breaks a curved constraint, which no cut can mend.
+        """
+        program = self.program
+        x = z[: program.size]
+        whole = (np.abs(x - np.round(x)) <= _FRACTIONAL)[program.integer].all()
+        cost = program.cost.value(z)[0] if whole else np.inf
+        if root or cost < self.level:
+            self.found.polish(np.where(program.integer, np.ceil(x - _FRACTIONAL), x))
+        return not (cost < self.level and self.found.program.rows.terms)
+
+    def _propagated(self, box: Box) -> Box:
+        """The box less what the linear constraints and links rule out."""
+        for _ in range(_PROPAGATIONS if len(self.rows.matrix.row) else 0):
+            box = box.within(*self.rows.narrowed(*box), self.integer)
+            if box.empty:
+                break
+        return box
+
+    def _knots(self, root: Box) -> Vector:
+        """By curved coordinate, the points on and next to its switches, padded with its low end."""
+        curved = self.form.curved
+        coordinate, at = knots(self.form.terms, *root, self.program.scale.size)
+        order = np.argsort(coordinate, kind="stable")
+        curve, at = np.searchsorted(curved, coordinate[order]), at[order]
+        place = np.arange(len(at)) - np.searchsorted(curve, curve)
+        table = np.repeat(root.low[curved, None], place.max(initial=-1) + 1, 1)
+        table[curve, place] = at
+        return table
+
+    def _edges(self, box: Box, near: Vector) -> Vector:
+        """By curved coordinate, rising points from one end of its range to the other."""
+        low, high = (side[:, None] for side in box.at(self.form.curved))
+        centre = np.clip(near[self.form.curved, None], low, high)
+        points = [low + (high - low) * _EVEN, centre + (high - low) * _AROUND, self.knots, high]
+        return np.sort(np.clip(np.hstack(points), low, high), axis=1)
+
+    def _reduced(self, box: Box, edges: Vector, bound: Bound) -> Box:
+        """The box without the outer cells and integers that alone raise the bound to the level."""
+        room, curved = self.level - bound.value, self.form.curved
+        low, high = box.low.copy(), box.high.copy()
+        kept, rows = ~(bound.excess >= room), np.arange(len(curved))
+        low[curved] = edges[rows, kept.argmax(1)]
+        high[curved] = edges[rows, edges.shape[1] - 1 - kept[:, ::-1].argmax(1)]
+
+        curves = bound.curves
+        straight = self.integer & (curves.bend == 0)
+        straight[curved] = False
+        # One unit away from its better end, such a variable costs its slope less the errors.
+        dear = straight & (np.abs(curves.slope) - curves.slope_error * (1 + 4 * box.reach) >= room)
+        low, high = np.where(dear & (curves.slope < 0), high, low), np.where(dear & (curves.slope > 0), low, high)
+        if (low > box.low).any() or (high < box.high).any():
+            self.floor = min(self.floor, self.level)
+        return box.within(low, high, self.integer)
+
+    def _halves(self, box: Box, z: Vector, bound: Bound, gap: float) -> list[Box]:
+        """Divide where the relaxation is most wrong: at a fractional integer, or on a curve."""
+        curved = self.form.curved
+        gaps = np.zeros(len(z))
+        gaps[curved] = np.nan_to_num(bound.gaps[curved], nan=np.inf)
+        gaps[np.nextafter(box.low, np.inf) > box.high] = 0.0
+        fraction = np.abs(z - np.round(z)) * self.integer
+        j = int(np.argmax(gaps))
+        if fraction.max() > _FRACTIONAL and not gaps[j] > gap / 2:
+            j = int(np.argmax(fraction))
+        elif not gaps[j] > 0:
+            return []
+        low, high = box.low[j], box.high[j]
+        margin = _OFF_CENTRE * (high - low)
+        cut = np.clip(z[j], low + margin, high - margin)
+        following = cut
+        if self.integer[j]:
+            cut = np.clip(np.floor(z[j]), low, high - 1)
+            following = cut + 1
+        first, second = Box(box.low, box.high.copy()), Box(box.low.copy(), box.high)
+        first.high[j], second.low[j] = cut, following
+        return [first, second]

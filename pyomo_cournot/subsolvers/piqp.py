@@ -1,0 +1,57 @@
+"""PIQP's interior-point method on a scaled QP. Its answer is a candidate, for the caller to check."""
+
+from __future__ import annotations
+
+import numpy as np
+import piqp
+
+from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, marked, renumber
+from pyomo_cournot.subsolvers.qp import QP, Answer
+
+_ACCURACY = 1e-10  # of a scaled QP's residuals and gap
+_MOST_STEPS = 100  # it needs 10 to 30, and more only where there is no solution
+_USABLE = 1e-6  # residuals at which an answer that ran out of steps is still a candidate
+
+
+def solve_piqp(qp: QP) -> Answer | None:
+    """The minimiser and its multipliers; None if there seems to be none.
+
+    Variables without a range are taken out first, since they leave no interior.
+    """
+    rows, free = len(qp.row_low), qp.low < qp.high
+    d, y = np.where(free, 0.0, qp.low), np.zeros(rows)
+    if not free.any():
+        return Answer(d, y)
+    held, a = qp.matrix.dot(d, rows), qp.matrix.where(free[qp.matrix.col])
+    low, high = qp.row_low - held, qp.row_high - held
+    used = marked(a.row, rows) & (np.isfinite(low) | np.isfinite(high))
+    equations, ranges = used & (low == high), used & (low < high)
+    upper = qp.hessian.where(qp.hessian.row <= qp.hessian.col)
+
+    solver = piqp.SparseSolver()
+    settings = solver.settings
+    settings.eps_abs = settings.eps_duality_gap_abs = _ACCURACY
+    settings.eps_rel = settings.eps_duality_gap_rel = _ACCURACY / 10
+    settings.max_iter = _MOST_STEPS
+    solver.setup(
+        _block(upper, free, free),
+        (qp.gradient + qp.hessian.dot(d, len(d)))[free],
+        _block(a, equations, free),
+        low[equations],
+        _block(a, ranges, free),
+        low[ranges],
+        high[ranges],
+        qp.low[free],
+        qp.high[free],
+    )
+    status, found = solver.solve(), solver.result
+    if status != piqp.PIQP_SOLVED and not max(found.info.primal_res, found.info.dual_res) < _USABLE:
+        return None
+    d[free], y[equations], y[ranges] = found.x, found.y, found.z_u - found.z_l
+    return Answer(np.clip(d, qp.low, qp.high), y)
+
+
+def _block(matrix: Entries, rows: Mask, cols: Mask) -> Vector:
+    part = matrix.where(rows[matrix.row] & cols[matrix.col])
+    part = Entries(renumber(rows)[part.row], renumber(cols)[part.col], part.value)
+    return part.matrix(int(rows.sum()), int(cols.sum()))
