@@ -1,7 +1,7 @@
 """The convex relaxation of a separable part on a box, as a QP. It only supplies hints.
 
-Each curve is replaced by its convex envelope, found on a grid: straight where the curve bulges above
-it, and with the curve's own slopes at the grid's points elsewhere.
+Each curve is replaced by its convex envelope, found on a grid: straight where the curve bulges
+above it, and with the curve's own slopes at the grid's points elsewhere.
 """
 
 from __future__ import annotations
@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Entries, Indices, Mask, Vector, marked, scatter
+from pyomo_cournot.algebra.arrays import Entries, Indices, Mask, Vector, marked
 from pyomo_cournot.algebra.intervals import HUGE, ROUNDING
 from pyomo_cournot.proof.propagation import Box
 from pyomo_cournot.proof.separable import Multipliers, Separable
@@ -138,7 +138,9 @@ def _on_the_hull(edges: Vector, values: Vector) -> Mask:
     noise = ROUNDING * np.abs(values)
     while True:
         earlier = np.maximum.accumulate(np.where(alive, places, -1), axis=1)
-        later = np.minimum.accumulate(np.where(alive, places, len(places))[:, ::-1], axis=1)[:, ::-1]
+        later = np.minimum.accumulate(np.where(alive, places, len(places))[:, ::-1], axis=1)[
+            :, ::-1
+        ]
         a, b = earlier[:, :-2], later[:, 2:]
         inner = alive[:, 1:-1] & (b < len(places))
         b = np.minimum(b, len(places) - 1)

@@ -4,9 +4,9 @@ Its Lagrangian, with a multiplier for each constraint and each link, bounds it o
 
     cost(z) >= smooth(a) + y (rows(a) - sides) + w (links(a) - a's links) + the sum of curve_j(z_j)
 
-for every feasible z, any anchor a, and any multipliers y and w. `smooth` is the linear and quadratic
-part of the cost, whose Hessian is a diagonal plus a convex rest; the rest is replaced by its tangent
-at a. Each curve is then bounded from below on cells that cover its range, in interval arithmetic.
+for every feasible z, any anchor a, and any multipliers y and w. `smooth` is the linear and
+quadratic part of the cost. Its Hessian is a diagonal plus a convex rest, which is replaced by its
+tangent at a. Each curve is bounded from below on cells that cover its range, rounded outwards.
 """
 
 from __future__ import annotations
@@ -16,13 +16,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.game.bounds import linear_rows
-from pyomo_cournot.algebra.arrays import NO_ENTRIES, Entries, Indices, Vector, marked, scatter
+from pyomo_cournot.algebra.arrays import (
+    NO_ENTRIES,
+    Entries,
+    Indices,
+    Vector,
+    components,
+    marked,
+    scatter,
+)
 from pyomo_cournot.algebra.curves import Curves
 from pyomo_cournot.algebra.function import Function, Terms
 from pyomo_cournot.algebra.intervals import EPSILON, ROUNDING
 from pyomo_cournot.algebra.magnitudes import magnitudes
-from pyomo_cournot.algebra.arrays import components
+from pyomo_cournot.game.bounds import linear_rows
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.convexity import restricted
 from pyomo_cournot.proof.propagation import Box
@@ -43,13 +50,12 @@ class Bound(NamedTuple):
 
     value: float  # no feasible point of the box costs less
     excess: Vector  # by curved coordinate and cell: a point there costs at least this much more
-    gaps: Vector  # by coordinate, how far the anchor lies above its curve's minimum
     curves: Curves
 
 
 @dataclass(frozen=True)
 class Separable:
-    """The cost as smooth + the `terms`. The Hessian of `smooth` is `bend` plus the convex `rest`."""
+    """The cost as smooth + `terms`. The Hessian of `smooth` is `bend` plus the convex `rest`."""
 
     program: Game
     smooth: Function
@@ -73,7 +79,9 @@ class Separable:
         for terms in others:
             curved[terms.index[0]] = True
         ordered = tuple(terms.where(np.argsort(terms.index[0], kind="stable")) for terms in others)
-        return Separable(program.with_rows(linear_rows(program)), smooth, ordered, *split, np.flatnonzero(curved))
+        return Separable(
+            program.with_rows(linear_rows(program)), smooth, ordered, *split, np.flatnonzero(curved)
+        )
 
     def bound(self, box: Box, edges: Vector, anchor: Vector, hints: Multipliers) -> Bound:
         """The inequality above. `edges` divide the range of each curved coordinate into cells."""
@@ -88,19 +96,18 @@ class Separable:
         slope = scatter(slopes.col, slopes.value, program.width)
         curves = Curves(anchor, slope, error, self.bend, self.terms)
 
-        least, here = np.zeros((2, program.width))
+        least = np.zeros(program.width)
         plain = np.flatnonzero(~marked(self.curved, program.width))
         least[plain] = replace(curves, terms=()).rough(plain, *box.at(plain))[0]
         cells = bounds_on_cells(curves, self.curved, edges, program.scale.size)
         least[self.curved] = cells.min(1)
-        here[self.curved] = curves.tangent(self.curved, anchor[self.curved])[0][1]
 
         summands = len(slopes.col) + program.width
         size = magnitudes(priced, anchor, np.abs(anchor), constants=True).sum()
         rounding = (ROUNDING + EPSILON * summands) * (size + np.abs(least).sum())
         value = float(priced.value(anchor).sum() + least.sum() - rounding)
         excess = cells - least[self.curved, None]
-        return Bound(value if value == value else -np.inf, excess, here - least, curves)
+        return Bound(value if value == value else -np.inf, excess, curves)
 
     def _priced(self, y: Vector, sides: Vector, w: Vector) -> Function:
         """smooth, y (rows - sides) and w (links' sums - their coordinates), as rows to be added."""

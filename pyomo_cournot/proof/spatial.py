@@ -35,6 +35,7 @@ _PROPAGATIONS = 3  # rounds through the linear constraints at each node
 _RETRIES = 3  # of one node, around its last solution, before it is divided
 _SHRUNK = 0.5  # of a range: a reduction to this is worth solving the node again
 _FRACTIONAL = 1e-6  # the distance from an integer at which a relaxed value is none
+_CRUMB = 1e-9  # of a coordinate's unit: the QP's solution is no more exact
 _OFF_CENTRE = 0.02  # of a range: the least that a cut leaves on each side
 # A range is sampled evenly, and ever more closely around the last solution.
 _EVEN = np.linspace(0, 1, 13)
@@ -109,7 +110,7 @@ class _Search:
             if solution is None:
                 self.floor = min(self.floor, least)
                 return
-            near = solution.z
+            near = self._swept(solution.z, box)
             reachable = self._try(near, root=least == -np.inf)
             edges = self._edges(box, near)
             bound = self.form.bound(box, edges, near, solution.multipliers)
@@ -121,11 +122,13 @@ class _Search:
                 self.floor = min(self.floor, least)
                 return
             before, box = box, self._reduced(box, edges, bound)
-            widths = [(b.high - b.low)[np.argmax(bound.gaps)] for b in (before, box)]
+            gaps = self._gaps(near, edges, bound)
+            widths = [(b.high - b.low)[np.argmax(gaps)] for b in (before, box)]
             if not widths[1] < _SHRUNK * widths[0]:
                 break
-        halves = self._halves(box, np.clip(near, *box), bound, self.level - least)
+        halves = self._halves(box, np.clip(near, *box), gaps, self.level - least)
         if not halves:
+            self.found.polish(near[: self.program.size])
             self.floor = min(self.floor, least)
         for half in halves:
             heapq.heappush(self.open, _Node(least, next(self.numbers), half, near))
@@ -142,6 +145,21 @@ class _Search:
         if root or cost < self.level:
             self.found.polish(np.where(program.integer, np.ceil(x - _FRACTIONAL), x))
         return not (cost < self.level and self.found.program.rows.terms)
+
+    def _swept(self, z: Vector, box: Box) -> Vector:
+        """The point, with what an interior-point method leaves next to an end put on it."""
+        for end in (box.high, box.low):
+            z = np.where(np.abs(z - end) <= _CRUMB * self.unit, end, z)
+        return z
+
+    def _gaps(self, z: Vector, edges: Vector, bound: Bound) -> Vector:
+        """By coordinate, how far its curve next to z lies above its minimum. This only steers."""
+        curved, gaps = self.form.curved, np.zeros(len(z))
+        at, crumb = z[curved, None], _CRUMB * self.unit[curved, None]
+        beside = (edges[:, :-1] <= at + crumb) & (edges[:, 1:] >= at - crumb)
+        excess = np.where(beside, bound.excess, np.inf).min(1, initial=np.inf)
+        gaps[curved] = np.where(np.isfinite(bound.excess).all(1), excess, np.inf)
+        return gaps
 
     def _propagated(self, box: Box) -> Box:
         """The box less what the linear constraints and links rule out."""
@@ -182,17 +200,17 @@ class _Search:
         straight[curved] = False
         # One unit away from its better end, such a variable costs its slope less the errors.
         dear = straight & (np.abs(curves.slope) - curves.slope_error * (1 + 4 * box.reach) >= room)
-        low, high = np.where(dear & (curves.slope < 0), high, low), np.where(dear & (curves.slope > 0), low, high)
+        low, high = (
+            np.where(dear & (curves.slope < 0), high, low),
+            np.where(dear & (curves.slope > 0), low, high),
+        )
         if (low > box.low).any() or (high < box.high).any():
             self.floor = min(self.floor, self.level)
         return box.within(low, high, self.integer)
 
-    def _halves(self, box: Box, z: Vector, bound: Bound, gap: float) -> list[Box]:
+    def _halves(self, box: Box, z: Vector, gaps: Vector, gap: float) -> list[Box]:
         """Divide where the relaxation is most wrong: at a fractional integer, or on a curve."""
-        curved = self.form.curved
-        gaps = np.zeros(len(z))
-        gaps[curved] = np.nan_to_num(bound.gaps[curved], nan=np.inf)
-        gaps[np.nextafter(box.low, np.inf) > box.high] = 0.0
+        gaps = np.where(box.high - box.low > _CRUMB * self.unit, gaps, 0.0)
         fraction = np.abs(z - np.round(z)) * self.integer
         j = int(np.argmax(gaps))
         if fraction.max() > _FRACTIONAL and not gaps[j] > gap / 2:

@@ -133,7 +133,9 @@ def _under_the_chord(boxes: _Boxes, most: Vector) -> Vector:
     return np.where(np.isfinite(rise + width), least, np.nan)
 
 
-def knots(groups: Iterable[Terms], low: Vector, high: Vector, size: Vector) -> tuple[Indices, Vector]:
+def knots(
+    groups: Iterable[Terms], low: Vector, high: Vector, size: Vector
+) -> tuple[Indices, Vector]:
     """Points on and next to each kink and jump, by coordinate. They only make a search short."""
     found: list[tuple[Indices, Vector]] = [(np.zeros(0, np.intp), np.zeros(0))]
     for terms in groups:

@@ -1,4 +1,4 @@
-"""PIQP's interior-point method on a scaled QP. Its answer is a candidate, for the caller to check."""
+"""PIQP's interior-point method on a scaled QP. Its answer is only a candidate."""
 
 from __future__ import annotations
 

@@ -136,9 +136,13 @@ def test_small_power_is_not_infeasible():
     g, m.c = list(m.g.values()), pyo.ConstraintList()
     for row in (g[0] ** 0.1 * g[1] == 1, g[1] * g[2] >= 900, g[2] <= 10, g[3] * g[2] >= 1):
         m.c.add(row)
-    m.game = CournotBlock(firms=[0], sales=lambda m, f: sum(g), price=lambda m, Q: 30 - Q,
-                          cost=lambda m, f: sum((2 + i) * g[i] for i in range(4)))
-    assert abs(1e-20 ** 0.1 * 100 - 1) < 1e-14  # so (1e-20, 100, 10, 1) is feasible
+    m.game = CournotBlock(
+        firms=[0],
+        sales=lambda m, f: sum(g),
+        price=lambda m, Q: 30 - Q,
+        cost=lambda m, f: sum((2 + i) * g[i] for i in range(4)),
+    )
+    assert abs(1e-20**0.1 * 100 - 1) < 1e-14  # so (1e-20, 100, 10, 1) is feasible
     result = pyo.SolverFactory("cournot_prox").solve(m, time_limit=1)
     assert str(result.solver.termination_condition) != "infeasible"
 
@@ -152,8 +156,12 @@ def test_workshop_with_a_geometric_mean(slope, wage):
     m.y = pyo.Var(within=pyo.Binary, initialize=0)
     m.make = pyo.Constraint(expr=m.w == pyo.prod(m.k.values()) ** 0.25)
     m.open = pyo.Constraint(expr=m.w <= m.y)
-    m.game = CournotBlock(firms=[0], sales=lambda m, f: m.q + m.w, price=lambda m, Q: 100 - slope * Q,
-                          cost=lambda m, f: 40 * m.q + wage * sum(m.k.values()) + 10 * m.y)
+    m.game = CournotBlock(
+        firms=[0],
+        sales=lambda m, f: m.q + m.w,
+        price=lambda m, Q: 100 - slope * Q,
+        cost=lambda m, f: 40 * m.q + wage * sum(m.k.values()) + 10 * m.y,
+    )
     eq = verify(m, time_limit=1)
     gain = 40 - 10 - 4 * wage  # y = w = k = 1 and q one less: the same revenue
     assert eq.regret[0] >= gain - 1e-6
