@@ -21,7 +21,7 @@ def duopoly_with(extra_cost, bounds=(0, None)):
 
 
 def plants(costs, capacity=10):
-    """A monopolist with four plants, too many for anything but SCIP, and price 20 - Q."""
+    """A monopolist with four plants, too many for the search on boxes, and price 20 - Q."""
     m = pyo.ConcreteModel()
     m.x = pyo.Var(range(4), bounds=(0, capacity), initialize=0)
     m.game = CournotBlock(
@@ -43,6 +43,7 @@ def test_a_big_m_that_is_switched_off_excuses_no_violation(big):
     assert "link" in eq.notes[0]
 
 
+@pytest.mark.usefixtures("by_scip")
 def test_a_steep_tanh_hides_no_deviation_from_scip():
     """The first plant alone earns (18/2)^2 - 12; the second, where the firm is, (16/2)^2."""
     m = plants([lambda x: 2 * x + 12 * pyo.tanh(10 * x), *[lambda x: 4 * x] * 3])
@@ -52,6 +53,7 @@ def test_a_steep_tanh_hides_no_deviation_from_scip():
     assert eq.regret[1] == pytest.approx(5, abs=1e-4)
 
 
+@pytest.mark.usefixtures("by_scip")
 def test_scip_proves_nothing_where_it_would_overflow():
     m = plants([lambda x: 2 * x + 24 / (1 + pyo.exp(10 * x - 20)), *[lambda x: 4 * x] * 3])
     m.ramp = pyo.Constraint(expr=m.x[0] - m.x[1] <= 30)
@@ -60,6 +62,7 @@ def test_scip_proves_nothing_where_it_would_overflow():
 
 
 @pytest.mark.parametrize("root", [pyo.sqrt, lambda u: u**1.5, lambda u: pyo.log(u + 1)])
+@pytest.mark.usefixtures("by_scip")
 def test_an_untaken_branch_does_not_restrict_scip(root):
     """Closing the dear first plant is best, although its root is undefined there."""
 
@@ -218,6 +221,7 @@ def test_equilibria_finds_both_mirror_images_with_a_fixed_cost():
     assert found == {(9, 0), (0, 9), (6, 6)}
 
 
+@pytest.mark.usefixtures("by_scip")
 def test_a_prohibitive_penalty_does_not_reach_scip():
     m = plants([lambda x: x + pyo.Expr_if(IF=x > 9, THEN=1e21, ELSE=0), *[pyo.sqrt] * 3])
     assert verify(m).regret[1] >= 100 - np.sqrt(10)

@@ -18,6 +18,8 @@ from tests.support.solving import solve
 
 PLANTS = range(4)
 
+pytestmark = pytest.mark.usefixtures("by_scip")
+
 
 def when(condition, amount):
     return pyo.Expr_if(IF=condition, THEN=amount, ELSE=0)
