@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Vector, marked, scatter, scatter_max, scatter_min
-from pyomo_cournot.game.bounds import implied_box
+from pyomo_cournot.game.bounds import box, implied_box
 from pyomo_cournot.game.game import Game, Scale
 
 _WILD = 1e3  # times the price: a marginal cost which shows that a size is far too large
@@ -83,7 +83,9 @@ def _sizes(game: Game, volume: Vector, low: Vector, high: Vector, money: float) 
     if not size.all():
         size = _spread(game, np.minimum(_by_cost(game, size, low, high, money), reach), reach)
         usual = float(np.median(size[size > 0])) if size.any() else 1.0
-        bounded = (reach > 0) & (reach < _NO_REAL_BOUND * usual)
+        # A limit that a constraint sets, such as a budget, is meant however large it is.
+        written = np.abs(box(game, game.lb, game.ub)).max(0)
+        bounded = (reach > 0) & (reach < np.maximum(_NO_REAL_BOUND * usual, written / _SHRINK))
         size = np.where(size > 0, size, np.where(bounded, reach, usual))
     size[: game.size] = np.maximum(size[: game.size], game.integer)
     return np.maximum(size, np.maximum(low, -high))
