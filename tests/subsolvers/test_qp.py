@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pyomo_cournot.algebra.arrays import Entries
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.subsolvers import highs
 from pyomo_cournot.subsolvers.interior import solve_interior
 from pyomo_cournot.subsolvers.pyomo_qp import PyomoQP
@@ -33,7 +34,7 @@ def planted(seed, size, rows, pattern_seed=None):
 GUESSES = {
     "Pyomo and HiGHS": lambda qp: PyomoQP()(qp, 60),
     "HiGHS on arrays": lambda qp: highs.solve_arrays(qp, 60),
-    "interior point": lambda qp: solve_interior(qp, None, np.inf),
+    "interior point": lambda qp: solve_interior(qp, None, Clock()),
 }
 
 
@@ -45,7 +46,7 @@ def test_each_guess_is_close_and_is_refined_to_the_solution(name, size):
         guess = GUESSES[name](qp)
         assert guess.d == pytest.approx(d, abs=1e-5)
         assert qp.error(guess) < 1e-5  # so the multipliers have our sign
-        assert refine(qp, guess, np.inf)[0].d == pytest.approx(d, abs=1e-7)
+        assert refine(qp, guess, Clock())[0].d == pytest.approx(d, abs=1e-7)
 
 
 def test_the_interior_point_solver_of_highs_is_refined():
@@ -53,14 +54,14 @@ def test_the_interior_point_solver_of_highs_is_refined():
     with np.errstate(all="ignore"):
         guess = highs.solve_arrays(qp, 60)
         assert guess.d == pytest.approx(d, abs=1e-2)
-        assert refine(qp, guess, np.inf)[0].d == pytest.approx(d, abs=1e-7)
+        assert refine(qp, guess, Clock())[0].d == pytest.approx(d, abs=1e-7)
 
 
 @pytest.mark.parametrize("seed", range(5))
 def test_refinement_needs_no_guess(seed):
     qp, d = planted(seed, 200, 40)
     with np.errstate(all="ignore"):
-        assert refine(qp, None, np.inf)[0].d == pytest.approx(d, abs=1e-7)
+        assert refine(qp, None, Clock())[0].d == pytest.approx(d, abs=1e-7)
 
 
 def test_one_pyomo_model_serves_a_run_of_qps(monkeypatch):
