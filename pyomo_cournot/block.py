@@ -22,6 +22,7 @@ from pyomo.core.expr.numvalue import NumericValue, is_fixed, native_numeric_type
 from pyomo_cournot.errors import CournotError, shorten
 
 _ABSENT = object()
+_QUOTED = 400  # characters of a rule's own error in our message: Pyomo's can fill a page
 
 
 class CournotBlock(ScalarBlock):
@@ -249,7 +250,7 @@ def _collect(m: Any, what: str, source: Any, keys: list[Any], sparse: bool = Fal
         except Exception as error:
             raise CournotError(
                 f"the {what} of {_whose(key, sparse)} could not be built "
-                f"({type(error).__name__}: {shorten(error, 400)}). "
+                f"({type(error).__name__}: {shorten(error, _QUOTED)}). "
                 "Correct the rule, or supply the data that it lacks."
             ) from error
         if entry.__class__ not in native_numeric_types and not _is_expression(entry):
@@ -340,7 +341,7 @@ def _price(rule: Any, subject: str, *arguments: Any) -> Any:
         raise
     except Exception as error:
         raise CournotError(
-            f"{subject} could not be built ({type(error).__name__}: {shorten(error, 400)}). "
+            f"{subject} could not be built ({type(error).__name__}: {shorten(error, _QUOTED)}). "
             f"Its rule takes {signature} and must use Pyomo's functions, such as pyo.exp."
         ) from error
     return price if _is_expression(price) else _number(price, subject)

@@ -26,8 +26,9 @@ from pyomo_cournot.translate.compile_rows import compile_rows
 from pyomo_cournot.translate.forms import Form, agreed
 from pyomo_cournot.translate.links import Links
 from pyomo_cournot.translate.nodes import PARAM
-from pyomo_cournot.translate.parse import Batch, ParsedRows
+from pyomo_cournot.translate.parse import ParsedRows
 from pyomo_cournot.translate.structure import Subject
+from pyomo_cournot.translate.summands import Batch
 from pyomo_cournot.translate.variables import limits, strategy_bounds, values
 
 _Sides = tuple[Any, Any, Any]  # lower bound, body, upper bound

@@ -31,6 +31,8 @@ _OVERSHOOT = 2e-8  # relative: Ipopt's answers lie up to half as far outside the
 _WHOLE = 1e-6  # how far a MIP solver's integers may be from whole numbers
 _SLOPE_NOISE = 1e-12  # relative: covers the rounding of a price's coefficients, and of their sum
 _FAR = 1e3  # times a variable's typical size: a limit beyond this is out of its reach
+# Multiples of the typical total at which a price must not rise: closely near it, sparsely afar.
+_PRICE_TRIALS = np.concatenate([np.linspace(0.05, 4, 80), 10.0 ** np.linspace(-6, 6, 49)])
 
 
 def fixed_values(variables: list[Any]) -> None:
@@ -193,8 +195,7 @@ def prices(structure: GameStructure, game: Game) -> None:
     trials = [typical]
     if game.price.terms:
         low, high = (side[game.totals] for side in implied_box(game))
-        shares = np.concatenate([np.linspace(0.05, 4, 80), 10.0 ** np.linspace(-6, 6, 49)])
-        trials += [np.clip(share * typical, low, high) for share in shares]
+        trials += [np.clip(share * typical, low, high) for share in _PRICE_TRIALS]
     defined = np.zeros(markets, bool)
     for totals in trials:
         slopes, price = game.price.jacobian(totals), game.price.value(totals)

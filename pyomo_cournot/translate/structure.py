@@ -24,7 +24,8 @@ from pyomo.core.expr.visitor import identify_variables
 
 from pyomo_cournot.block import CournotBlock, join
 from pyomo_cournot.errors import CournotError
-from pyomo_cournot.translate.parse import ParsedRows, Roster
+from pyomo_cournot.translate.parse import ParsedRows
+from pyomo_cournot.translate.summands import Roster
 
 _HARMLESS = (
     Block,

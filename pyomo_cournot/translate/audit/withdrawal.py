@@ -25,6 +25,7 @@ from pyomo_cournot.translate.compile_game import CompiledGame
 from pyomo_cournot.translate.variables import values
 
 _LOOSER = 10.0  # than the solver's test of a constraint, so that a close call is no alarm
+_NAMED = 3  # moved variables that a message lists, so that it stays one sentence
 _LEAST_TOL = 1e-9  # the solver asks no more of a constraint, whatever `tol` is
 _OWN_SHARE = 1e3  # times `regret_tol`: at a global point, the most that a firm gains of its money
 
@@ -197,8 +198,8 @@ class _Hearing:
 
     def _describe(self, account: Account, trial: Trial) -> str:
         moved = [c for c in account.choices if trial.move.get(c.cell, c.start) != c.start]
-        moves = ", ".join(f"{c.variable.name} to {trial.move[c.cell]!r}" for c in moved[:3])
-        more = f" and {len(moved) - 3:,} more" if len(moved) > 3 else ""
+        moves = ", ".join(f"{c.variable.name} to {trial.move[c.cell]!r}" for c in moved[:_NAMED])
+        more = f" and {len(moved) - _NAMED:,} more" if len(moved) > _NAMED else ""
         firm = self.compiled.firms[account.firm]
         return f"firm {firm!r} gains {trial.gain:.6g} by moving {moves}{more}"
 
