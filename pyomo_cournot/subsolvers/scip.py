@@ -24,6 +24,7 @@ _NODES_IN_DOUBT = 2000  # in a search that can only look for a point
 _MOST_MEGABYTES = 2000
 _SETTINGS = {
     "numerics/feastol": 1e-7,  # below this the LP solver prints warnings that cannot be hidden
+    "lp/presolving": False,  # undoing it can break a row, which the LP solver then prints
     "limits/memory": _MOST_MEGABYTES,
     "nlp/disable": True,  # its heuristics' points lean on the tolerances, and loosen the bound
     "constraints/nonlinear/tightenlpfeastol": False,
