@@ -201,7 +201,7 @@ class Point:
         return entries.having(np.where(np.isfinite(entries.value), entries.value, 0.0))
 
     @property
-    def natural(self) -> Vector:
+    def ordinary_curvature(self) -> Vector:
         """By coordinate, a curvature of ordinary size: typical marginal profit by typical size."""
         scale = self.game.scale
         return scale.level / np.maximum(scale.size, np.abs(self.z))

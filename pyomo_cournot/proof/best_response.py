@@ -29,11 +29,11 @@ class Parts(NamedTuple):
 
 
 def best_responses(
-    game: Game, x: Vector, radius: Vector | float | None = None, tight: float | None = None
+    game: Game, x: Vector, radius: Vector | float | None = None, no_room_below: float | None = None
 ) -> Parts:
     """The loss that each firm expects from its own variables, with the rivals' held at x.
 
-    No variable moves further than `radius`. For `tight`, see `own_constraints`.
+    No variable moves further than `radius`. For `no_room_below`, see `own_constraints`.
     """
     z = game.expand(x)
     revenue = lost_revenue(game, z)
@@ -42,7 +42,7 @@ def best_responses(
         game.in_variables(Entries.join([game.cost.linear, revenue.linear])),
         game.cost.terms + revenue.terms,
     )
-    program, source = own_constraints(game, z, tight)
+    program, source = own_constraints(game, z, no_room_below)
     level = program.scale.level.copy()
     sold = marked(game.sold.col, game.size)
     level[: game.size][sold] = game.price_level(z)[sold]

@@ -22,8 +22,9 @@ class Certificate:
     gain: Vector  # found: it gains this much by moving to `better`
     better: Vector  # by variable
     flat: Mask  # its proof took a slope within tol as zero
-    # By firm, whether its own money was, or need not be, tested too. See `Prover`.
-    weighed: Mask | bool = True
+    # The firms whose test of own money a hasty certificate left out. One that fails that test has
+    # its `threshold` lowered below its regret instead.
+    untested: Mask | bool = False
 
     def by_firm(self, values: Vector) -> Vector:
         """The sum over each firm's parts."""
@@ -36,8 +37,8 @@ class Certificate:
 
     @property
     def cleared(self) -> Mask:
-        """The firms that cannot gain more than their threshold."""
-        return (self.regret <= self.threshold) & self.weighed
+        """The firms that cannot gain more than their threshold, if `flat` slopes are zero."""
+        return (self.regret <= self.threshold) & np.logical_not(self.untested)
 
     @property
     def proved(self) -> bool:
@@ -51,21 +52,21 @@ class Certificate:
         return (self.threshold / count)[self.parts.firm]
 
     @property
-    def unsettled(self) -> Mask:
+    def over_budget(self) -> Mask:
         """The parts that keep their firm's regret above its threshold."""
         above = (self.regret > self.threshold)[self.parts.firm]
         return above & (np.maximum(self.bound, self.gain) > self.allowance)
 
     @property
     def movers(self) -> Mask:
-        """The unsettled parts for which a better strategy is known."""
-        return self.unsettled & (self.gain > self.allowance / 2)
+        """The parts over budget with a move worth making. It alone need not refute the point."""
+        return self.over_budget & (self.gain > self.allowance / 2)
 
     @property
-    def open(self) -> Mask:
-        """The unsettled parts whose best response is not yet pinned down."""
+    def gap_open(self) -> Mask:
+        """The parts over budget whose best response is not yet pinned down."""
         gap = np.where(np.isinf(self.gain), 0.0, self.bound - self.gain)
-        return self.unsettled & (gap > np.maximum(self.allowance / 2, _GAIN_ACCURACY * self.gain))
+        return self.over_budget & (gap > np.maximum(self.allowance / 2, _GAIN_ACCURACY * self.gain))
 
     def offer(self, chosen: Mask, gain: Vector, x: Vector) -> None:
         """Record the point x of the chosen parts, where it gains more than what is known."""

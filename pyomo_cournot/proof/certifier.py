@@ -70,9 +70,9 @@ class Certifier:
         found.gain[program.owner[alone]] = relaxed.minima.gain[: program.size][alone]
         _try_selling_nothing(found, free & ~single, x, relaxed)
 
-        if (chosen := found.open & ~single).any():
+        if (chosen := found.gap_open & ~single).any():
             self._search_locally(found, chosen, x, x, None if duals is None else y)
-        if (chosen := found.open & ~single & free).any():
+        if (chosen := found.gap_open & ~single & free).any():
             self._search_locally(found, chosen, x, _boldest_moves(program, x, relaxed), None)
         if not (hasty and found.movers.any()):
             self.searches.run(found, ~single, x, hasty)
@@ -113,7 +113,7 @@ class Certifier:
         found.offer(chosen, gain, point)
         # With known multipliers, the first stage has tried this without the equations' help.
         for jointly in (False, True) if y is None else (True,):
-            wanted = found.open[chosen] & np.isfinite(gain)
+            wanted = found.gap_open[chosen] & np.isfinite(gain)
             if wanted.any():
                 there = self._relax(program, point, duals, found.allowance[chosen], wanted, jointly)
                 bound = np.where(wanted, np.maximum(gain + there.bound, 0.0), np.inf)

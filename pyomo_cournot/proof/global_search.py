@@ -81,7 +81,7 @@ class GlobalSearches:
 
         A `hasty` run skips the parts whose market or constraint another is about to disturb.
         """
-        program, todo = found.parts.program, np.flatnonzero(found.open & chosen)
+        program, todo = found.parts.program, np.flatnonzero(found.gap_open & chosen)
         if not len(todo):
             return
         key = scatter_max(program.owner, np.arange(program.size) * 1.0, program.firms).astype(int)
@@ -92,12 +92,12 @@ class GlobalSearches:
             left = self.means.clock.left if self.means.clock.limited else self._patience
             if left <= 0:
                 return
-            if not found.open[part] or (hasty and touches[part] & disturbed):
+            if not found.gap_open[part] or (hasty and touches[part] & disturbed):
                 continue
             # One hard part must leave the others their turn.
             clock = self.means.clock.within(left * max(0.5, 1 / (len(turn) - position)))
             self._search(found, part, key[part], x, hasty, clock)
-            if found.open[part] and not found.movers[part]:
+            if found.gap_open[part] and not found.movers[part]:
                 self._patience -= clock.elapsed
             if found.movers[part]:
                 disturbed |= touches[part]

@@ -1,7 +1,8 @@
 """Each firm's own copy of every constraint that it is in, with the rivals' share as a constant.
 
-The copies allow every strategy that the constraints allow. The rivals' share is added up without
-cancellation, and its magnitude is kept, so that later steps can cover its rounding.
+The copies allow every strategy that the constraints allow, unless `no_room_below` is given.
+The rivals' share is added up without cancellation, and its magnitude is kept, so that later steps
+can cover its rounding.
 """
 
 from __future__ import annotations
@@ -27,10 +28,12 @@ from pyomo_cournot.game.game import Game, Scale
 from pyomo_cournot.proof.tolerances import NO_ROOM
 
 
-def own_constraints(game: Game, z: Vector, tight: float | None = None) -> tuple[Game, Indices]:
+def own_constraints(
+    game: Game, z: Vector, no_room_below: float | None = None
+) -> tuple[Game, Indices]:
     """The game without markets and with the copies; and by copy, the constraint behind it.
 
-    With `tight`, a shared constraint that binds within that tolerance leaves no room at all.
+    With `no_room_below`, a shared constraint that binds within that tolerance leaves no room at all.
     """
     bare = game.without_markets()
     if not len(game.rows):
@@ -46,8 +49,10 @@ def own_constraints(game: Game, z: Vector, tight: float | None = None) -> tuple[
         scale=copies.scale(),
     )
     z = program.expand(z[: game.size])
-    if tight is not None:
-        program = _without_crumbs_of_room(program, z, game.row_owner[copies.source] < 0, tight)
+    if no_room_below is not None:
+        program = _without_crumbs_of_room(
+            program, z, game.row_owner[copies.source] < 0, no_room_below
+        )
     # The point may miss a constraint by its tolerance; staying put must remain open to the firm.
     now = program.rows.value(z)
     low, high = np.fmin(program.row_low, now), np.fmax(program.row_high, now)

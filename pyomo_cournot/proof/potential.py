@@ -49,7 +49,7 @@ def potential_problem(game: Game, x: Vector) -> Parts:
 class Gaps(NamedTuple):
     """How far the potential at a point may lie above its Lagrangian's minimum."""
 
-    total: float
+    total: float  # for the result's `potential_bound`; no claim about a firm rests on it
     by_variable: Vector | None  # if these bound what a firm gains by moving each
 
 
@@ -58,9 +58,15 @@ def potential_gaps(
 ) -> Gaps:
     """Bound the potential from below, and in a separable game every firm's gain with it.
 
-    Let a firm with conduct c move a variable by d, in a market of slope -b. Its loss is the rise
-    of that variable's curve in the Lagrangian, plus c b d^2 / 2 >= 0. So it gains no more than the
-    curve can fall. This clears all but the marginal firms of a large game.
+    Let a firm with conduct c move a variable by d, in a market of slope -b. With r its marginal
+    revenue now and h its cost,
+
+        its loss is              h(x + d) - h(x) - r d + c b d^2
+        the potential rises by   h(x + d) - h(x) - r d + c b d^2 / 2 + b (the total's move)^2 / 2.
+
+    The Lagrangian leaves the last term on the total's own curve. So the variable's curve is the
+    loss less c b d^2 / 2 >= 0, and the firm gains no more than that curve can fall. This clears all
+    but the marginal firms of a large game.
     """
     parts = potential_problem(game, x)
     share = threshold / np.maximum(np.bincount(game.owner, minlength=game.firms), 1)

@@ -1,16 +1,34 @@
 """The proof that no firm gains at a point. Start reading the package here.
 
-A firm is cleared by two tests.
+A point is "global" if it is feasible (`feasibility.py`) and `Prover.certify`, without a radius,
+clears every firm. A firm is cleared by two tests.
 
-1. Its regret is at most its threshold.
-2. No deviation gains more than a `share` of the firm's *own money*: its largest revenue or cost,
-   before or after the move. The first test does not ensure that for a firm that is idle or far
-   smaller than its rivals, since the threshold then rests on their revenue.
+1. Its regret is at most its threshold: regret_tol times its `stakes`.
+2. No deviation gains more than share = OWN_MONEY regret_tol of the firm's *own money*: its largest
+   revenue or cost, before or after the move. The first test does not ensure that for a firm that
+   is idle or far smaller than its rivals, since the threshold then rests on their revenue.
 
 The second test bounds the firm's regret in the game with revenue taxed at share/4. If that regret
 is at most share/2 of its money before, then any gain is at most
 
-    share/2 money before + share/4 (revenue after - revenue before)  <=  share own money.
+    share/2 money before + share/4 (|revenue after| + |revenue before|)  <=  share own money.
+
+In that test alone, a crumb of slack in a shared constraint is no room to move into.
+
+Every bound is by interval arithmetic, apart from these assumptions. Their numbers stand in
+`tolerances.py`, and docs/kinds.md words them for users.
+
+- A profit that has levelled out, or falls, at the end of a search stays so (`univariate.py`,
+  `dominance.py`).
+- A slope that cancels to nearly zero on a long straight line is zero (`lagrangian.py`). Where `tol`
+  decided that, the certificate is marked `flat`, and the result says so.
+- A Hessian is convex up to the rounding of its eigenvalues (`convexity.py`).
+- A part whose numbers are the same up to rounding has the same bound (`global_search.py`).
+- SCIP's dual bound holds within its tolerances (`scip_bound.py`).
+
+Throughout, x is the variables, and z the *coordinates*: x and then the *links*, which are sums of
+variables. A game's `size` counts x and its `width` z, whereas `scale.size` is a typical magnitude.
+A *program* is a game without markets whose "firms" are independent *parts* of the real firms.
 """
 
 from __future__ import annotations
@@ -90,11 +108,11 @@ class Prover:
         limit = own_limits(game, game.expand(x), share / 2) + NEGLIGIBLE * found.threshold
         suspect = (found.regret > limit) & (found.regret <= found.threshold)
         if question.hasty and found.movers.any():
-            found.weighed = ~suspect
+            found.untested = suspect
         elif suspect.any():
             taxed = replace(game, price=game.price.scaled(1 - share / 4))
-            parts = best_responses(taxed, x, question.radius, tight=self.means.tol)
-            # A bound on a part's plain gain needs no tax, and so holds here too.
+            parts = best_responses(taxed, x, question.radius, no_room_below=self.means.tol)
+            # Each part may use its plain or its taxed bound: only the latter adds a term of tax.
             known = np.where(suspect[parts.firm], np.maximum(found.bound, found.gain), 0.0)
             second = self._taxed.certify(parts, x, limit, question.duals, known, question.hasty)
             failed = suspect & ~second.cleared

@@ -1,8 +1,10 @@
 """A bound on one part's gain from SCIP's dual bound, where SCIP's tolerances allow one.
 
-SCIP sees the part on its dominant box, with every variable scaled by its range there. It tells
-values apart to a fixed share of that range, so its bound is good to a share of the most money that
-one summand of the cost can move. The bound is raised by that much.
+SCIP sees the part on its dominant box, with every variable scaled by its range there. Its tolerance
+on feasibility only relaxes the model, and limits how finely the gap can be closed: the *accuracy*.
+What could make its bound false is that it merges values nearer than its epsilon, and ignores tiny
+reduced costs. The bound is raised for both: by epsilon times the largest summand of the cost, and
+in `scip.minimise` by a share of the accuracy. These margins are estimates, and are not derived.
 """
 
 from __future__ import annotations
@@ -35,7 +37,7 @@ from pyomo_cournot.proof.tolerances import (
 from pyomo_cournot.subsolvers import scip
 from pyomo_cournot.subsolvers.scip_ranges import Ranges
 
-_SLACK = 0.15  # of the accuracy: an allowance below this share is out of reach
+_SLACK = 0.15  # of the accuracy: a smaller allowance, if the part's own money is too, is hopeless
 _GENEROUS = 100.0  # times its typical size: a range that is worth the time to cut
 _HEADROOM = 1e4  # allowances above the cost now: keeps the box from closing in on the point
 _WINDOW = 100.0  # typical sizes around the point, in which to look where nothing can be proved

@@ -44,7 +44,7 @@ class Domains(NamedTuple):
     integer: Mask
     size: Vector
     tolerance: Vector
-    flat: Vector  # a slope that counts as zero where the curve is linear and has no bound
+    flat_slope: Vector  # a slope that counts as zero where the curve is linear and has no bound
 
 
 class Minima(NamedTuple):
@@ -292,7 +292,7 @@ class _Search:
         outward = a >= anchor
         near, f, g = np.where(outward, a, b), np.where(outward, fa, fb), np.where(outward, ga, gb)
         straight = np.isinf(width) & (least == 0) & (most == 0)
-        level = straight & (np.abs(g) <= self.domains.flat[curve])
+        level = straight & (np.abs(g) <= self.domains.flat_slope[curve])
         self.flat[curve[level]] = True
         bound = np.where(level, np.fmax(bound, f), bound)
 
@@ -316,7 +316,7 @@ class _Search:
     def _past_the_end(
         self, curve: Indices, ended: Mask, last: Vector, value: Vector, rate: Vector, bound: Vector
     ) -> Vector:
-        """The one step that is assumed, for the boxes beyond HORIZON and within NEAREST of zero.
+        """The step that is assumed, for the boxes beyond HORIZON and within NEAREST of zero.
 
         At the `last` point the curve has this `value`, and changes by `rate` for each factor of e.
         If it has levelled out so, it is taken to fall no faster in all the floats that remain.

@@ -75,7 +75,7 @@ def probe(game: Game, x: Vector, run: Run, duals: Vector | None = None) -> Desce
         if point.residual > tol and len(point.y) and point.game.size:
             # A short projected-gradient step has the multipliers that fit best.
             run.prox.prepare(point.game)
-            metric = point.natural
+            metric = point.ordinary_curvature
             metric[point.game.size :] = 0.0
             with suppress(NoStepError):
                 point = point.to(point.x, run.prox(point, Entries.diagonal(metric))[1])

@@ -1,6 +1,6 @@
 """The Hessian of the variable-metric QP: the true one, made symmetric and strictly convex.
 
-Curvatures are compared as multiples of each coordinate's ordinary one, `Point.natural`. A *block*
+Curvatures are compared as multiples of each coordinate's ordinary one, `Point.ordinary_curvature`. A *block*
 is a set of coordinates that entries off the diagonal connect. Each block is shifted by its own
 least eigenvalue, so one firm's concave cost does not shorten the others' steps.
 """
@@ -18,22 +18,22 @@ _LARGEST_BLOCK = 200  # coordinates; a larger block's eigenvalues would cost mor
 
 def convex_hessian(point: Point, damping: float) -> Entries:
     """The QP's Hessian, with `damping` ordinary curvatures added for each variable."""
-    game, natural = point.game, point.natural
+    game, ordinary = point.game, point.ordinary_curvature
     diagonal, off = _true_curvature(point).split(game.width)
-    lowest = diagonal / natural
+    lowest = diagonal / ordinary
     floor = np.full(game.width, LEAST_CURVATURE)
     floor[game.size :] = 0.0  # a link on its own is settled by its variables
     if len(off.row):
         halves = off.having(off.value / 2)
         off = Entries.join([halves, halves.transposed()]).summed()
-        relative = off.having(off.value / np.sqrt(natural[off.row] * natural[off.col]))
+        relative = off.having(off.value / np.sqrt(ordinary[off.row] * ordinary[off.col]))
         lowest = _lowest_eigenvalues(lowest, relative)
         floor[off.row] = LEAST_CURVATURE
     # Two shifts, since a small floor would be lost in the rounding of a large negative curvature.
-    convex = np.maximum(diagonal + np.maximum(-lowest, 0.0) * natural, 0.0)
+    convex = np.maximum(diagonal + np.maximum(-lowest, 0.0) * ordinary, 0.0)
     extra = np.maximum(floor - np.maximum(lowest, 0.0), 0.0)
     extra[: game.size] += damping
-    return Entries.join([Entries.diagonal(convex + extra * natural), off])
+    return Entries.join([Entries.diagonal(convex + extra * ordinary), off])
 
 
 def _true_curvature(point: Point) -> Entries:

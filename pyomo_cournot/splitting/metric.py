@@ -1,13 +1,16 @@
 """The splitting method with a variable metric.
 
-All of the demand's slope stays in the QP, and the paper's 1/c becomes the costs' curvature. A step
+All of the demand's slope stays in the QP, and the costs' curvature takes the place of 1/c, the
+inverse step size of Quoc and Muu. A step
 
 1. solves the prox QP, with that curvature made convex (`hessian.py`) and damped;
 2. goes as far along the answer as lowers the merit: the potential, plus a penalty on violated
-   constraints (`merit.py`);
+   constraints, which is kept above the QP's multipliers (`merit.py`);
 3. damps the next QP more if this step had to be shortened, and less if not;
 4. tries Newton's method on the active set, if the residual falls slowly. That finishes where the
    QP is an inexact model: a concave cost, a curved price, unequal cross slopes.
+
+Without a potential the iterates can circle. The damping then gets a floor.
 """
 
 from __future__ import annotations
@@ -25,7 +28,7 @@ from pyomo_cournot.splitting.merit import Direction, advance, merit_rise
 from pyomo_cournot.splitting.newton import newton
 from pyomo_cournot.splitting.prox import NoStepError, Prox
 
-# Damping is a multiple of the ordinary curvature, `Point.natural`.
+# Damping is a multiple of the ordinary curvature, `Point.ordinary_curvature`.
 _RELIEF = 10  # divides the damping after a full step, so that fast convergence soon returns
 _RESCUE, _RESCUE_GROWTH = 1e-3, 1e3  # a QP that fails gets an ordinary curvature in two tries
 _CIRCLING, _CIRCLING_GROWTH = 0.25, 4  # the floor under the damping once iterates circle; its rise
@@ -33,28 +36,29 @@ _CIRCLING, _CIRCLING_GROWTH = 0.25, 4  # the floor under the damping once iterat
 _PENALTY_MARGIN = 2  # times a multiplier: any more than 1 makes the QP's answer a descent
 _PENALTY_DECAY = 4  # the most that a penalty is divided by in a step, to forget a wild multiplier
 
-_PROGRESS = 0.9  # of the least residual so far: a step that does not get below this is idle
-_PENALTY_PATIENCE = 2  # idle steps, beyond which penalties only rise: falling ones can cycle
-_NEWTON_PATIENCE = 10  # idle steps, after which we insist on Newton's method
-_STALLED_STEPS = 15  # idle steps, after which a game with no potential may be circling
+_PROGRESS = 0.9  # of the least residual so far: a step that does not get below this is stale
+_PENALTY_PATIENCE = 2  # stale steps, beyond which penalties only rise: falling ones can cycle
+_NEWTON_PATIENCE = 10  # stale steps, after which we insist on Newton's method
+_STALLED_STEPS = 15  # stale steps, after which a game with no potential may be circling
 _NET_SHARE = 0.5  # of the way that a variable went: if it got less far, it went back and forth
 
 _FAST = 0.02  # of the last residual: a step that leaves less needs no help from Newton's method
-_NEWTON_RANGE = 0.5  # a larger residual is too far off for Newton's method, unless the loop idles
+_NEWTON_RANGE = 0.5  # a larger residual is too far off for Newton's method, at first
+_RANGE_GROWTH = 1.0  # for each stale step: the largest residual that a feasible point can have
 _NEWTON_GAIN = 0.5  # of the least residual so far: what Newton's point must reach to be worth it
 _NEWTON_STEPS, _INSISTENT_STEPS = 10, 15  # enough for the active set to settle, if it is going to
 
 
 def metric(point: Point, prox: Prox, _: float | None) -> Iterator[tuple[Point, float | None]]:
-    """The iterates."""
+    """The iterates. Unlike the other methods it takes no step size, and reports none."""
     damping, penalty, progress = _Damping(), _Penalty(point), _Progress()
     while True:
         direction = _prox_step(point, prox, damping)
-        penalty.cover(direction.y, may_fall=progress.idle <= _PENALTY_PATIENCE)
+        penalty.cover(direction.y, may_fall=progress.stale <= _PENALTY_PATIENCE)
         after, length = advance(point, direction, penalty.weights, prox)
         damping.adapt(point, direction, length)
         if _needs_newton(point, after, progress):
-            after = _finish(after, penalty, progress)
+            after = _try_newton(after, penalty, progress)
         progress.record(after)
         if progress.is_stalled() and not point.game.has_potential and progress.circles():
             damping.raise_floor()
@@ -73,7 +77,7 @@ class _Damping:
         if length < 1:
             d, size = direction.d, point.game.size
             modelled = float(d @ direction.hessian.dot(d, len(d)))
-            ordinary = float(d[:size] ** 2 @ point.natural[:size]) or np.inf
+            ordinary = float(d[:size] ** 2 @ point.ordinary_curvature[:size]) or np.inf
             self.value += (1 / length - 1) * modelled / ordinary
         else:
             relaxed = self.value / _RELIEF if self.value > LEAST_CURVATURE else 0.0
@@ -104,23 +108,23 @@ class _Penalty:
 
 
 class _Progress:
-    """The least residual so far, and the idle steps since it was reached."""
+    """The least residual so far, and the stale steps since it was reached."""
 
     def __init__(self) -> None:
-        self.least_residual, self.idle = np.inf, 0
+        self.least_residual, self.stale = np.inf, 0
         self._trail: deque[Vector] = deque(maxlen=_STALLED_STEPS)
 
     def record(self, point: Point) -> None:
         """Take note of the next iterate."""
         self._trail.append(point.x)
         if point.residual < _PROGRESS * self.least_residual:
-            self.least_residual, self.idle = point.residual, 0
+            self.least_residual, self.stale = point.residual, 0
         else:
-            self.idle += 1
+            self.stale += 1
 
     def is_stalled(self) -> bool:
         """Whether another whole trail has gone by without progress."""
-        points = self.idle + 1  # the one that made progress, and those after it
+        points = self.stale + 1  # the one that made progress, and those after it
         return points % _STALLED_STEPS == 0
 
     def circles(self) -> bool:
@@ -155,16 +159,17 @@ def _least_penalty(point: Point) -> Vector:
 def _needs_newton(before: Point, after: Point, progress: _Progress) -> bool:
     """Whether the step gained little, and ended near enough for Newton's method."""
     slow = after.residual > max(before.tol, _FAST * before.residual)
-    # A marginal profit is at most its level, so one idle step puts any such residual in range.
-    return slow and after.residual < _NEWTON_RANGE + progress.idle
+    # The longer the loop has made no progress, the further off Newton's method is worth a try.
+    reach = _NEWTON_RANGE + _RANGE_GROWTH * progress.stale
+    return slow and after.residual < reach
 
 
-def _finish(point: Point, penalty: _Penalty, progress: _Progress) -> Point:
+def _try_newton(point: Point, penalty: _Penalty, progress: _Progress) -> Point:
     """Newton's point if it is much nearer to stationary and downhill; otherwise `point`.
 
     Without a potential the merit is only a guide, so when we insist the point may be uphill.
     """
-    insist = progress.idle >= _NEWTON_PATIENCE
+    insist = progress.stale >= _NEWTON_PATIENCE
     found = newton(point, steps=_INSISTENT_STEPS if insist else _NEWTON_STEPS)
     if found.residual > _NEWTON_GAIN * min(progress.least_residual, point.residual):
         return point

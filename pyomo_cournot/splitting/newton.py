@@ -101,7 +101,7 @@ def _loss_jacobian(point: Point) -> Entries:
 
 def _units(point: Point, rows: Entries, columns: int) -> Vector:
     """Units in which an ordinary curvature is 1, and so is each equation's largest entry."""
-    of_steps = 1 / np.sqrt(point.natural)
+    of_steps = 1 / np.sqrt(point.ordinary_curvature)
     largest = scatter_max(rows.row, np.abs(rows.value) * of_steps[rows.col], columns)
     largest = largest[point.game.width :]
     return np.concatenate([of_steps, 1 / np.where(largest > 0, largest, 1.0)])

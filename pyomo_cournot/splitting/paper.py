@@ -71,4 +71,4 @@ def _spread(game: Game) -> Vector:
 
 def plain_step(point: Point) -> float:
     """A step for a game whose forward step is exact, where any would do."""
-    return 1 / float(point.natural[: point.game.size].min(initial=np.inf))
+    return 1 / float(point.ordinary_curvature[: point.game.size].min(initial=np.inf))
