@@ -33,7 +33,7 @@ def own_constraints(
 ) -> tuple[Game, Indices]:
     """The game without markets and with the copies; and by copy, the constraint behind it.
 
-    With `no_room_below`, a shared constraint that binds within that tolerance leaves no room at all.
+    A shared constraint that binds within the tolerance `no_room_below` leaves no room at all.
     """
     bare = game.without_markets()
     if not len(game.rows):

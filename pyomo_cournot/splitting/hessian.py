@@ -1,8 +1,8 @@
 """The Hessian of the variable-metric QP: the true one, made symmetric and strictly convex.
 
-Curvatures are compared as multiples of each coordinate's ordinary one, `Point.ordinary_curvature`. A *block*
-is a set of coordinates that entries off the diagonal connect. Each block is shifted by its own
-least eigenvalue, so one firm's concave cost does not shorten the others' steps.
+Curvatures are compared as multiples of each coordinate's `Point.ordinary_curvature`. A *block* is a
+set of coordinates that entries off the diagonal connect. Each block is shifted by its own least
+eigenvalue, so one firm's concave cost does not shorten the others' steps.
 """
 
 from __future__ import annotations
