@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Vector, marked
+from pyomo_cournot.algebra.arrays import Vector, marked, scatter
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.algebra.magnitudes import magnitudes
 from pyomo_cournot.algebra.points import STRICT
@@ -16,6 +16,7 @@ from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.tolerances import FIXED_ROW, ROW_ROUNDING, crumbs
 
 _SWEEPS = (1e-4, 1e-2, 1.0)  # of the reach: the smallest crumbs go first, to move the least
+_LEAST_SHARE = 1e-6  # of its terms: what is left of the size of a constraint that is level at z
 
 
 class Violation(NamedTuple):
@@ -40,6 +41,11 @@ def row_magnitudes(game: Game, z: Vector) -> RowSizes:
     for counted, constants in ((continuous, False), (every, True)):
         links = magnitudes(game.links, z, counted, constants)
         sizes.append(magnitudes(game.rows, z, np.concatenate([counted, links]), constants))
+    if len(game.links) and game.rows.terms:
+        # A sum and its own variables may offset each other. Slopes can only tighten the test.
+        slopes = game.in_variables(game.rows.jacobian(z)).summed()
+        sway = scatter(slopes.row, np.abs(slopes.value) * continuous[slopes.col], len(game.rows))
+        sizes[0] = np.fmin(sizes[0], sway + np.abs(game.rows.value(z)) + _LEAST_SHARE * sizes[0])
     return RowSizes(*sizes)
 
 

@@ -191,3 +191,12 @@ def test_a_term_that_is_switched_off_may_be_undefined():
     m.weight = pyo.Param(initialize=0, mutable=True)
     m.game.cost[2] = m.game.cost[2].expr + m.weight * pyo.log(m.q[2])
     assert solve(m).sales == pytest.approx({1: 9, 2: 0})
+
+
+def test_a_wall_on_a_sum_that_is_not_reached_excuses_no_violation():
+    m = duopoly()
+    total = m.q[1] + m.q[2]
+    m.limit = pyo.Constraint(expr=1e6 * (abs(total - 20) + total - 20) + m.q[1] <= 6.9)
+    place(m.q, [7, 4])
+    assert "limit" in verify(m).notes[0]
+    assert solve(m).sales == pytest.approx({1: 6.9, 2: 4.05})
