@@ -3,12 +3,17 @@
 It is what the firm saves by selling one unit less there, with its other sales and its discrete
 variables held and its own constraints kept. So with several plants it is that of the dearest one
 that runs, and the rent of a full capacity is no part of it. Where the firm cannot sell less, it is
-the cost of one unit more.
+the cost of one unit more. Where a full capacity forbids that too, the unit is taken from another
+market, and valued at its marginal cost there.
+
+Where constraints tie a firm's variables together, these are the least and the greatest shadow
+price of its sales among all those that explain its dispatch.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,11 +21,12 @@ from pyomo_cournot.algebra.arrays import (
     Entries,
     Mask,
     Vector,
-    components,
     marked,
     scatter_max,
     scatter_min,
 )
+from pyomo_cournot.analysis.polyhedron import Polyhedron, least_sum, least_values, nearest_point
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.kinks import Kinks
@@ -28,11 +34,25 @@ from pyomo_cournot.game.point import Point
 from pyomo_cournot.splitting.pieces import Held
 
 _NEAR = 1e-7  # of its size: how near a bound or a kink counts as on it
-_FRICTION = 1e-5  # of the price level: keeps rounding from passing for a cheaper dispatch
 
 
-def marginal_costs(whole: Game, x: Vector) -> Vector:
-    """By pair, the marginal cost; NaN or infinite where there is none."""
+class _Slopes(NamedTuple):
+    """By variable, the cost's slope below the point and above it; infinite at a bound."""
+
+    saved: Vector
+    spent: Vector
+
+
+class _Ties(NamedTuple):
+    """The firms' own constraints that bind."""
+
+    slopes: Entries  # by the variables that can move
+    at_top: Mask
+    at_bottom: Mask
+
+
+def marginal_costs(whole: Game, x: Vector, clock: Clock) -> Vector:
+    """By pair, the marginal cost: infinite where there is none, and NaN if it was not found."""
     lifted = epigraph(whole)  # a kink between variables then ties them like a constraint
     whole, x = lifted.game, lifted.complete(x)
     pairs, count = whole.pairs, len(whole.pairs.firm)
@@ -42,74 +62,87 @@ def marginal_costs(whole: Game, x: Vector) -> Vector:
     lumpy = ~marked(sold.row[~whole.integer[sold.col]], count)
     held = whole.integer & ~marked(sold.col[lumpy[sold.row]], whole.size)
     game = Held(replace(whole.with_rows(whole.row_owner >= 0), integer=held), x).game
-    saved, spent = _slopes(game, x)
-    point = Point(game, x, None, _NEAR)
-    top = game.row_high - point.values <= _NEAR * point.row_size
-    bottom = point.values - game.row_low <= _NEAR * point.row_size
-    ties = game.in_variables(point.jacobian.where((top | bottom)[point.jacobian.row])).summed()
-    ties = ties.where((game.lb < game.ub)[ties.col])
+    slopes, ties = _slopes(game, x), _ties(game, x)
 
-    rises = sold.value > 0
-    less = np.where(rises, saved[sold.col], spent[sold.col]) / sold.value
-    more = np.where(rises, spent[sold.col], saved[sold.col]) / sold.value
-    last = scatter_max(sold.row, less, count, -np.inf)
-    found = np.where(last > -np.inf, last, scatter_min(sold.row, more, count))
+    rises, saved, spent = sold.value > 0, slopes.saved[sold.col], slopes.spent[sold.col]
+    less = scatter_max(sold.row, np.where(rises, saved, spent) / sold.value, count, -np.inf)
+    more = scatter_min(sold.row, np.where(rises, spent, saved) / sold.value, count)
+    found = np.where(less > -np.inf, less, more)
 
-    tied = marked(ties.col, game.size) | (np.bincount(sold.col, minlength=game.size) > 1)
-    rows = Entries.join([sold, ties.moved(count)])
-    part = components(rows.col, game.size + rows.row, game.size + count + len(game.rows))
-    # By row, whether it may not rise and whether it may not fall.
-    capped, floored = (np.concatenate([np.ones(count, bool), side]) for side in (top, bottom))
-    for p in np.unique(sold.row[tied[sold.col]]):
-        mine = rows.where(part[rows.col] == part[game.size + p])
-        found[p] = _redispatch(game, mine, p, capped, floored, saved, spent)
+    joint = np.bincount(sold.col, minlength=game.size) > 1
+    tied = marked(sold.row[(joint | marked(ties.slopes.col, game.size))[sold.col]], count)
+    if tied.any():
+        region, unit = _shadow_prices(game, sold.where(tied[sold.row]), ties, slopes)
+        wanted = np.append(tied, np.zeros(len(game.rows), bool))
+        found[tied] = (unit * _extremes(region, wanted, clock))[wanted]
     return found
 
 
-def _slopes(game: Game, x: Vector) -> tuple[Vector, Vector]:
-    """By variable, the cost's slope below x and above it; infinite where a bound is in the way."""
+def _slopes(game: Game, x: Vector) -> _Slopes:
     near, z, found = _NEAR * game.scale.size[: game.size], game.expand(x), []
     kinks = None if game.cost.smooth else Kinks(game, x)
     for sign, room in ((-1, x - game.lb), (1, game.ub - x)):
         cost = game.cost
         if kinks is not None:
             beside = game.expand(np.clip(x + sign * near, game.lb, game.ub))
-            cost = kinks.smooth(kinks.measure(beside, np.ones(game.width, bool))[0])[0]
+            handles, _ = kinks.measure(beside, np.ones(game.width, bool))
+            cost, _, _ = kinks.smooth(handles)
         slope = game.collapse(cost.gradient(z))
         found.append(np.where((room > near) & np.isfinite(slope), slope, sign * np.inf))
-    return found[0], found[1]
+    return _Slopes(*found)
 
 
-def _redispatch(
-    game: Game,
-    rows: Entries,
-    pair: int,
-    capped: Mask,
-    floored: Mask,
-    saved: Vector,
-    spent: Vector,
-) -> float:
-    """The marginal cost of a pair whose variables are tied to others, by a linear program."""
-    from scipy.optimize import Bounds, LinearConstraint, milp
+def _ties(game: Game, x: Vector) -> _Ties:
+    point = Point(game, x, None, _NEAR)
+    top = game.row_high - point.values <= _NEAR * point.row_size
+    bottom = point.values - game.row_low <= _NEAR * point.row_size
+    a = game.in_variables(point.jacobian.where((top | bottom)[point.jacobian.row])).summed()
+    return _Ties(a.where((game.lb < game.ub)[a.col] & (a.value != 0)), top, bottom)
 
-    (used, row), (moved, col) = (np.unique(a, return_inverse=True) for a in rows[:2])
-    size = game.scale.size[moved]
-    value = rows.value * size[col]
-    unit = np.maximum(scatter_max(row, np.abs(value), len(used)), 1e-300)
-    up = Entries(row, col, value / unit[row])
-    matrix = Entries.join([up, up.having(-up.value).moved(0, len(moved))])
-    cost = np.concatenate([spent[moved] * size, -saved[moved] * size])
-    barred = np.isinf(cost)
-    cost[barred] = 0.0
-    money = (game.scale.level[moved] * size).max()
-    for change in (-1.0, 1.0):
-        wanted = np.where(used == pair, change, 0.0)
-        sides = np.where(floored[used], wanted, -np.inf), np.where(capped[used], wanted, np.inf)
-        result = milp(
-            cost / money + _FRICTION,
-            constraints=LinearConstraint(matrix.matrix(len(used), len(cost)), *sides),
-            bounds=Bounds(0.0, np.where(barred, 0.0, np.inf)),
-        )
-        if result.success:
-            return float(change * (cost @ result.x) / unit[used == pair][0])
-    return np.nan
+
+def _shadow_prices(
+    game: Game, sold: Entries, ties: _Ties, slopes: _Slopes
+) -> tuple[Polyhedron, Vector]:
+    """The prices of the pairs' sales, then of the constraints, at which no variable would move.
+
+    At these prices each variable earns at least what it saves, and at most what it spends. Each
+    price comes with its unit.
+    """
+    count, level = len(game.pairs.firm), game.scale.level[: game.size]
+    charged = ties.slopes.having(-ties.slopes.value).moved(count)
+    earns = Entries.join([sold, charged]).transposed()
+    earns = earns.where((np.isfinite(slopes.saved) | np.isfinite(slopes.spent))[earns.row])
+    earns = earns.having(earns.value / level[earns.row])
+    largest = scatter_max(earns.col, np.abs(earns.value), count + len(game.rows))
+    unit = 1 / np.where(largest > 0, largest, 1.0)
+    used, free = marked(earns.row, game.size), np.full(count, np.inf)
+    region = Polyhedron(
+        earns.having(earns.value * unit[earns.col]),
+        row_low=np.where(used, slopes.saved / level, -np.inf),
+        # At a concave kink no price would do. The last unit's saving counts.
+        row_high=np.where(used, np.maximum(slopes.saved, slopes.spent) / level, np.inf),
+        low=np.append(-free, np.where(ties.at_bottom, -np.inf, 0.0)),
+        high=np.append(free, np.where(ties.at_top, np.inf, 0.0)),
+    )
+    return region, unit
+
+
+def _extremes(region: Polyhedron, wanted: Mask, clock: Clock) -> Vector:
+    """The least of each wanted price; or else its greatest; or that while the rest are least."""
+    # If no prices explain the dispatch, as when a shared cap holds back a cheap plant, then
+    # such plants are charged a rent for expanding, and the dearest one still sets the price.
+    origin = nearest_point(region, clock)
+    if origin is None:
+        return np.full(len(wanted), np.nan)
+    steps = region.around(origin)
+    found = origin + least_values(steps, wanted, clock)
+    selling, idle = np.isfinite(found), np.isinf(found)
+    if idle.any():
+        found[idle] = (origin - least_values(steps.mirrored(), idle, clock))[idle]
+    if (full := np.isinf(found)).any():
+        lowest = least_sum(steps, selling, full, clock)
+        if lowest is None:
+            return np.where(full, np.nan, found)
+        steps = steps._replace(high=np.where(selling, lowest, steps.high))
+        found[full] = (origin - least_values(steps.mirrored(), full, clock))[full]
+    return found

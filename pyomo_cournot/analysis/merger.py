@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import numbers
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Entries, Indices, marked, renumber, scatter
-from pyomo_cournot.algebra.function import Function
+from pyomo_cournot.algebra.arrays import Indices, marked
 from pyomo_cournot.analysis import surplus
+from pyomo_cournot.analysis.merged_game import merge
+from pyomo_cournot.analysis.selection import Choice, continuing, incumbent
 from pyomo_cournot.errors import CournotError, shorten
-from pyomo_cournot.game.game import Game, Pairs
-from pyomo_cournot.game.scale import measure
 from pyomo_cournot.options import Options, parse
 from pyomo_cournot.results.display import (
     MOST_ROWS,
@@ -27,12 +25,11 @@ from pyomo_cournot.results.display import (
 )
 from pyomo_cournot.results.equilibrium import Equilibrium
 from pyomo_cournot.results.tables import Page, Table, cell, frame
-from pyomo_cournot.search.solve import solve_game
 from pyomo_cournot.search.verdict import Ending, Outcome
 from pyomo_cournot.splitting.driver import Stop
 from pyomo_cournot.translate.audit.sample import Merged
 from pyomo_cournot.translate.audit.withdrawal import Withdrawn, audit_search
-from pyomo_cournot.translate.compile_game import CompiledGame, compile_game, row_owners
+from pyomo_cournot.translate.compile_game import CompiledGame, compile_game
 from pyomo_cournot.translate.label_results import by_market, equilibrium
 
 if TYPE_CHECKING:
@@ -41,6 +38,12 @@ if TYPE_CHECKING:
 _OPTIONS = ("target", "method", "subsolver", "tol", "regret_tol", "max_iterations", "time_limit")
 _PRICES = ("price_before", "price_after", "price_change")
 _INDICES = ("hhi_before", "hhi_after", "hhi_change")
+_SURPLUSES = (
+    "profit_change",
+    "consumer_surplus_change",
+    "producer_surplus_change",
+    "welfare_change",
+)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,6 +55,7 @@ class Merger(Shown):
         price_change: keyed like `Equilibrium.price`, as are the three figures of the HHI.
         profit_change: that of the merging firms together.
         welfare_change: that of consumer surplus and all firms' profits.
+        cost_saving: the share by which the merged firm's cost was taken to fall.
     """
 
     firms: tuple[Any, ...]
@@ -67,10 +71,18 @@ class Merger(Shown):
     producer_surplus_change: float
     welfare_change: float | None
     notes: tuple[str, ...]
+    cost_saving: float = 0.0
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each market: its price and HHI before and after, and their changes."""
-        return frame(self._columns()).astype(dict.fromkeys(_PRICES + _INDICES, float))
+        """A row for each market: its price and HHI before and after, and their changes.
+
+        The changes in surplus and the two kinds are the game's, in every row.
+        """
+        columns = self._columns()
+        overall = {name: getattr(self, name) for name in _SURPLUSES}
+        overall |= {"kind_before": str(self.before.kind), "kind_after": str(self.after.kind)}
+        columns |= {name: [value] * len(columns["price_change"]) for name, value in overall.items()}
+        return frame(columns).astype(dict.fromkeys(_PRICES + _INDICES + _SURPLUSES, float))
 
     def __repr__(self) -> str:
         return f"<Merger: {shorten(self.name, 60)}, welfare_change {cell(self.welfare_change)}>"
@@ -93,9 +105,10 @@ class Merger(Shown):
             ("consumer surplus", self.consumer_surplus_change),
             ("welfare", self.welfare_change),
         ]
+        saving = f", saving {100 * self.cost_saving:g}% of their cost" if self.cost_saving else ""
         return Page(
             [
-                f"Merger of {shorten(', '.join(map(repr, self.firms)))}. "
+                f"Merger of {shorten(', '.join(map(repr, self.firms)))}{saving}. "
                 f"Kind: {self.before.kind} before, {self.after.kind} after.",
                 Table(list(columns), list(zip(*columns.values(), strict=True)), MOST_ROWS),
                 Table(("", "change"), changes),
@@ -110,15 +123,25 @@ def merger(
     *,
     name: Hashable | None = None,
     conduct: float | None = None,
+    cost_saving: float = 0,
     **options: Any,
 ) -> Merger:
     """Solve the game as it is, and with `firms` as one. The model is not changed.
 
     The merged firm keeps all their variables, costs and constraints. Its label is `name`, or theirs
-    joined by "+"; its conduct is `conduct`, or the largest of theirs. The options are those of
-    `solve` that choose a target, a method, a tolerance or a limit, and hold for each solve.
+    joined by "+"; its conduct is `conduct`, or the largest of theirs; its whole cost falls by the
+    share `cost_saving`. The options are those of `solve` that choose a target, a method, a
+    tolerance or a limit, and hold for each of the two games.
+
+    The equilibrium before is the point in the model, if that is one. The search for the one after
+    starts from it.
     """
     chosen = parse(options, allowed=_OPTIONS)
+    if not isinstance(cost_saving, numbers.Real) or not 0 <= cost_saving < 1:
+        raise CournotError(
+            f"the cost_saving of the merged firm cannot be {shorten(repr(cost_saving))}. "
+            "Give a share of its cost, at least 0 and below 1, such as 0.05 for 5%."
+        )
     separate = compile_game(model)
     members = _members(separate, firms)
     labels = tuple(separate.firms[f] for f in members)
@@ -139,20 +162,24 @@ def merger(
         )
 
     with np.errstate(all="ignore"):
-        joined, merged = _joined(separate, members, name, float(conduct))
-        first = _solve(separate, None, chosen, notes)
-        second = _solve(joined, merged, chosen, notes)
+        joined, merged = merge(separate, members, name, float(conduct), float(cost_saving))
+        earlier = incumbent(game, separate.guess(), chosen)
+        first = _accepted(separate, None, earlier.outcome, chosen, notes)
+        following = continuing(joined.game, first.x, chosen)
+        second = _accepted(joined, merged, following.outcome, chosen, notes)
         before, after = equilibrium(separate, first), equilibrium(joined, second)
         old, new = game.expand(first.x), game.expand(second.x)
         hhi = surplus.concentration(game, old)
         later = surplus.concentration(joined.game, joined.game.expand(second.x))
         if np.isnan(later - hhi).any():
             notes.append("The HHI is not defined where sales are zero or negative.")
-        profits, welfare = game.profit(new) - game.profit(old), np.nan
+        saved = cost_saving * game.cost.value(new) * marked(members, game.firms)
+        profits, area = game.profit(new) + saved - game.profit(old), np.nan
         if not surplus.integrable(game, old[game.totals]):
             notes.append(surplus.UNEQUAL_SLOPES)
-        elif np.isnan(welfare := surplus.welfare_gain(game, first.x, second.x)):
+        elif np.isnan(area := surplus.area(game, old[game.totals], new[game.totals])):
             notes.append("Welfare is not defined: the price has no integral between the points.")
+        welfare = area - (game.cost.value(new) - saved - game.cost.value(old)).sum()
         consumers, total = known(np.array([welfare - profits.sum(), welfare]))
         return Merger(
             firms=labels,
@@ -167,7 +194,8 @@ def merger(
             consumer_surplus_change=consumers,
             producer_surplus_change=float(profits.sum()),
             welfare_change=total,
-            notes=tuple(notes),
+            notes=(*notes, *_choice_notes(separate, earlier, following)),
+            cost_saving=float(cost_saving),
         )
 
 
@@ -182,11 +210,16 @@ def _members(compiled: CompiledGame, firms: Any) -> Indices:
     return members
 
 
-def _solve(
-    compiled: CompiledGame, merged: Merged | None, options: Options, notes: list[str]
+def _accepted(
+    compiled: CompiledGame,
+    merged: Merged | None,
+    outcome: Outcome,
+    options: Options,
+    notes: list[str],
 ) -> Outcome:
+    """The outcome after its audit, with notes on what it lacks."""
     when = "before" if merged is None else "after"
-    outcome = audit_search(compiled, solve_game(compiled.game, options), options, merged)
+    outcome = audit_search(compiled, outcome, options, merged)
     if outcome.ending in (Stop.INFEASIBLE, Ending.UNBOUNDED):
         raise CournotError(
             f"{when} the merger there is no equilibrium: {outcome.ending.value}. "
@@ -201,46 +234,27 @@ def _solve(
     return outcome
 
 
-def _joined(
-    compiled: CompiledGame, members: Indices, name: Any, conduct: float
-) -> tuple[CompiledGame, Merged]:
-    """The game in which the merged firm stands in the place of the first of its members."""
-    game = compiled.game
-    stays = ~marked(members[1:], game.firms)
-    heir = renumber(stays)
-    heir[members] = heir[members[0]]
-    pairs, links = _pooled(game, heir)
-    conducts = game.conduct[stays]
-    conducts[heir[members[0]]] = conduct
-    cost = game.cost.regrouped(
-        lambda row, _: heir[row], scatter(heir, game.cost.constant, len(conducts))
-    )
-    game = replace(
-        game, owner=heir[game.owner], links=links, cost=cost, conduct=conducts, pairs=pairs
-    )
-    game = replace(game, row_owner=row_owners(game), scale=measure(game))
-
-    structure = copy.copy(compiled.structure)
-    structure.firms = [
-        name if f == members[0] else structure.firms[f] for f in np.flatnonzero(stays)
+def _choice_notes(separate: CompiledGame, before: Choice, after: Choice) -> list[str]:
+    """Why the changes may depend on which equilibria were taken, if they may."""
+    game, reasons = separate.game, []
+    for when, choice in (("before", before), ("after", after)):
+        if choice.other is not None:
+            here, there = (game.prices(game.expand(x)) for x in (choice.outcome.x, choice.other))
+            market = int(np.argmax(np.abs(there - here)))
+            where = "" if separate.markets is None else f" in market {separate.markets[market]!r}"
+            differs = f"a price of {cell(float(there[market]))}{where}"
+            if cell(float(there[market])) == cell(float(here[market])):
+                differs = "the same prices"
+            reasons.append(f"another was found {when} the merger, with {differs}")
+    if not reasons and not before.convex:
+        reasons.append("costs or constraints may be nonconvex, so there may be several")
+    if not reasons and (before.shares_a_limit or after.shares_a_limit):
+        reasons.append("a shared constraint binds, and all firms are taken to value it alike")
+    if not reasons:
+        return []
+    origin = "the point in the model" if before.from_start else "what solve finds"
+    sequel = "was reached from it" if after.from_start else "was sought afresh"
+    return [
+        f"The changes may depend on which equilibrium is taken: {'; '.join(reasons)}. "
+        f"The one before is {origin}, and the one after {sequel}."
     ]
-    structure.pairs = (pairs.firm * len(game.price) + pairs.market).tolist()
-    merged = Merged(compiled.structure, heir, int(heir[members[0]]), conduct)
-    return replace(compiled, structure=structure, game=game), merged
-
-
-def _pooled(game: Game, heir: Indices) -> tuple[Pairs, Function]:
-    """The pairs of the new firms, with a new link for the sales that several members pool."""
-    old, markets = game.pairs, len(game.price)
-    key, first, pair, count = np.unique(
-        heir[old.firm] * markets + old.market,
-        return_index=True,
-        return_inverse=True,
-        return_counts=True,
-    )
-    pooled, link = count > 1, renumber(count > 1)
-    sums = Entries(link[pair], old.index, old.coef).where(pooled[pair] & (old.coef != 0))
-    links = game.links.stacked(Function(np.zeros(pooled.sum()), game.in_variables(sums).summed()))
-    index = np.where(pooled, game.width + link, old.index[first])
-    coef, offset = np.where(pooled, 1.0, old.coef[first]), scatter(pair, old.offset, len(key))
-    return Pairs(key // markets, key % markets, index, coef, offset), links

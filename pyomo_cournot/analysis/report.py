@@ -2,29 +2,36 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Vector
+from pyomo_cournot.algebra.arrays import Indices, Mask, Vector
 from pyomo_cournot.analysis import surplus
 from pyomo_cournot.analysis.margins import marginal_costs
 from pyomo_cournot.analysis.planner import Optimum, optimum
+from pyomo_cournot.clock import Clock
+from pyomo_cournot.errors import counted
 from pyomo_cournot.game.game import Game
+from pyomo_cournot.game.record import Kind
 from pyomo_cournot.options import VERIFY_TOL, Options, parse
 from pyomo_cournot.results.display import MOST_ROWS, Seller, Shown, in_market, known, label_columns
 from pyomo_cournot.results.tables import Page, Table, cell, frame
-from pyomo_cournot.splitting.descent import probe
-from pyomo_cournot.splitting.driver import Run, Stop
-from pyomo_cournot.translate.audit.withdrawal import mismatch
+from pyomo_cournot.search.verdict import Outcome, judge
+from pyomo_cournot.splitting.driver import Run
+from pyomo_cournot.translate.audit.withdrawal import Withdrawn, audit, mismatch
 from pyomo_cournot.translate.compile_game import CompiledGame, compile_game
 from pyomo_cournot.translate.label_results import by_market, by_pair, sellers
 
 if TYPE_CHECKING:
     import pandas as pd
 
-_SECONDS = 10.0  # for the welfare optimum, unless the user gives a time limit
+_SECONDS = 10.0  # unless the user gives a time limit: a report is read at the keyboard
+_PROOF_SHARE = 0.5  # of the time left, for the proof of the equilibrium; welfare gets the rest
+_MOST_NAMED = 3  # sellers or markets in a note, so that it fits on a line or two
+_WELFARE = ("consumer_surplus", "producer_surplus", "deadweight_loss", "deadweight_loss_bound")
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,11 +62,16 @@ class MarketReport(Shown):
     _sellers: tuple[Seller, ...]
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each firm, or each firm and market. `price` and `hhi` are the market's."""
+        """A row for each firm, or each firm and market.
+
+        `price` and `hhi` are the market's. The figures of welfare are the game's, in every row.
+        """
         columns = self._columns()
         for name in ("price", "hhi"):
             columns[name] = [in_market(getattr(self, name), t) for _, t in self._sellers]
-        return frame(columns).astype(dict.fromkeys(("share", "lerner", "hhi"), float))
+        for name in (*_WELFARE, "welfare_proved"):
+            columns[name] = [getattr(self, name)] * len(self._sellers)
+        return frame(columns).astype(dict.fromkeys(("share", "lerner", "hhi", *_WELFARE), float))
 
     def __repr__(self) -> str:
         return f"<MarketReport: deadweight_loss {cell(self.deadweight_loss)}>"
@@ -77,7 +89,8 @@ class MarketReport(Shown):
         columns = self._columns()
         rows = list(zip(*columns.values(), strict=True))
         if len(rows) > MOST_ROWS:
-            rows.sort(key=lambda row: -row[-3])
+            sales = list(columns).index("sales")
+            rows.sort(key=lambda row: -row[sales])
         unproved = self.deadweight_loss is not None and not self.welfare_proved
         totals = (
             f"Consumer surplus {cell(self.consumer_surplus)}, "
@@ -90,24 +103,32 @@ class MarketReport(Shown):
 def market_report(model: Any, **options: Any) -> MarketReport:
     """Shares, HHI, Lerner indices, surpluses and deadweight loss at the values now in the model.
 
-    The options bear on the welfare optimum: `time_limit` (10 seconds here) and `regret_tol`, the
-    share of the firms' revenue within which it is to be proved.
+    `time_limit` (10 seconds here) covers the whole report. `regret_tol` is the share of revenue
+    within which the point is to be proved an equilibrium, and the welfare optimum optimal.
     """
     chosen = parse({"time_limit": _SECONDS}, options, allowed=("time_limit", "regret_tol"))
+    chosen, clock = replace(chosen, tol=VERIFY_TOL), Clock(chosen.time_limit)
     compiled = compile_game(model)
     with np.errstate(all="ignore"):
         game, x = compiled.game, compiled.feasible_point()
         z = game.expand(x)
         prices, hhi = game.prices(z), surplus.concentration(game, z)
-        paid = np.where(prices > 1e-9 * game.scale.level[game.totals], prices, np.nan)
-        lerner = 1 - marginal_costs(game, x) / paid[game.pairs.market]
-        notes = _market_notes(compiled, hhi, lerner)
-        if probe(game, x, Run(Options(tol=VERIFY_TOL))).stop is not Stop.CONVERGED:
-            notes.insert(0, "The values in the model are no stationary point of the game.")
-        consumers, best, remarks = _welfare(game, x, Run(chosen))
-        if withdrawn := mismatch(compiled, x, Options(tol=VERIFY_TOL)):
+        costs = marginal_costs(game, x, clock)
+        paid = np.where(prices > surplus.NOTHING * game.scale.level[game.totals], prices, np.nan)
+        lerner = 1 - costs / paid[game.pairs.market]
+        remarks = _market_notes(compiled, hhi, lerner, np.isnan(costs) & clock.expired)
+
+        proof = Run(chosen, clock.within(_PROOF_SHARE * clock.left))
+        verdict = audit(compiled, judge(game, x, chosen, run=proof), chosen)
+        notes = _equilibrium_notes(compiled, verdict, proof.expired)
+
+        search = Run(Options(regret_tol=chosen.regret_tol), clock)
+        consumers, best, on_welfare = _welfare(game, x, search)
+        withdrawn = verdict.note if isinstance(verdict, Withdrawn) else None
+        if best and not withdrawn and (withdrawn := mismatch(compiled, best.x, chosen)):
             notes.insert(0, withdrawn)
-            best = best and best._replace(bound=np.inf, proved=False)
+        if best and withdrawn:
+            best = best._replace(bound=np.inf, proved=False)
         return MarketReport(
             sales=by_pair(compiled, known(game.sales(z))),
             price=by_market(compiled, prices.tolist()),
@@ -119,24 +140,61 @@ def market_report(model: Any, **options: Any) -> MarketReport:
             deadweight_loss=None if best is None else float(best.gain),
             deadweight_loss_bound=None if best is None else float(best.bound),
             welfare_proved=best is not None and bool(best.proved),
-            notes=(*notes, *remarks),
+            notes=(*notes, *remarks, *on_welfare),
             _sellers=sellers(compiled),
         )
 
 
-def _market_notes(compiled: CompiledGame, hhi: Vector, lerner: Vector) -> list[str]:
-    def some(undefined: Vector, label: Any) -> str:
-        more = f" and {len(undefined) - 3:,} more" if len(undefined) > 3 else ""
-        return ", ".join(repr(label(k)) for k in undefined[:3]) + more
+def _some(positions: Indices, label: Callable[[int], Any]) -> str:
+    rest = len(positions) - _MOST_NAMED
+    named = ", ".join(repr(label(k)) for k in positions[:_MOST_NAMED].tolist())
+    return f"{named} and {rest:,} more" if rest > 0 else named
 
-    notes, markets = [], compiled.markets
+
+def _equilibrium_notes(compiled: CompiledGame, verdict: Outcome, late: bool) -> list[str]:
+    """Nothing for a proved equilibrium, and otherwise what is known."""
+    if isinstance(verdict, Withdrawn):
+        return [verdict.note]
+    if verdict.kind is Kind.GLOBAL:
+        return []
+    # The test of stationarity, too, fails when it runs out of time.
+    moving = verdict.kind is Kind.NONE and not late
+    gainers = np.flatnonzero(verdict.gain > verdict.threshold)
+    if len(gainers):
+        firm = int(gainers[np.argmax(verdict.gain[gainers])])
+        others = f", and {counted(len(gainers) - 1, 'other firm')} can gain too" * (
+            len(gainers) > 1
+        )
+        gain = "without limit" if np.isinf(verdict.gain[firm]) else f"{verdict.gain[firm]:.6g}"
+        also = ", and no stationary point" if moving else ""
+        return [
+            f"The values in the model are not an equilibrium{also}: "
+            f"firm {compiled.firms[firm]!r} gains {gain} by deviating{others}. "
+            "See verify(model) for the moves."
+        ]
+    if moving:
+        return ["The values in the model are no stationary point, and not proved an equilibrium."]
+    limit = "time_limit" if late else "the limits of a search"
+    return [
+        f"Whether the values in the model are an equilibrium was not settled within {limit}: "
+        "no firm was found to gain, but that is not proved."
+    ]
+
+
+def _market_notes(compiled: CompiledGame, hhi: Vector, lerner: Vector, late: Mask) -> list[str]:
+    notes, markets, seller = [], compiled.markets, compiled.structure.pair_label
     if len(empty := np.flatnonzero(np.isnan(hhi))):
-        where = f" in market {some(empty, markets.__getitem__)}" if markets else ""
+        where = f" in market {_some(empty, markets.__getitem__)}" if markets else ""
         notes.append(f"Shares and HHI are not defined{where}: sales are zero or negative.")
-    if len(missing := np.flatnonzero(~np.isfinite(lerner))):
+    if len(missing := np.flatnonzero(~np.isfinite(lerner) & ~late)):
         notes.append(
-            f"The Lerner index is not defined for {some(missing, compiled.structure.pair_label)}: "
+            f"The Lerner index is not defined for {_some(missing, seller)}: "
             "the price is not positive, or the sales cannot move at a finite marginal cost."
+        )
+    if late.any():
+        notes.append(
+            f"The Lerner index of {_some(np.flatnonzero(late), seller)} was not found in time. "
+            "Give a longer time_limit."
         )
     return notes
 
@@ -145,7 +203,7 @@ def _welfare(game: Game, x: Vector, run: Run) -> tuple[float | None, Optimum | N
     z, notes = game.expand(x), []
     if not surplus.integrable(game, z[game.totals]):
         return None, None, [surplus.UNEQUAL_SLOPES]
-    (consumers,) = known(np.array([surplus.consumer_surplus(game, z)]))
+    (consumers,) = known(np.array([surplus.consumer_surplus(game, z, run.clock)]))
     if consumers is None:
         notes.append(
             "Consumer surplus is not defined: the integral of the price from zero sales diverges, "
@@ -157,9 +215,9 @@ def _welfare(game: Game, x: Vector, run: Run) -> tuple[float | None, Optimum | N
         return consumers, None, [*notes, endless]
     if not best.proved:
         most = f" and at most {best.bound:.6g}" if best.bound < np.inf else ""
-        more = " A longer time_limit may close the gap." if run.expired else ""
+        why = " within time_limit" if run.expired else ", as the problem may be nonconvex"
         notes.append(
-            "The welfare optimum is not proved, as the problem may be nonconvex: the deadweight "
-            f"loss is at least {best.gain:.6g}{most}.{more}"
+            f"The welfare optimum is not proved{why}: "
+            f"the deadweight loss is at least {best.gain:.6g}{most}."
         )
     return consumers, best, notes

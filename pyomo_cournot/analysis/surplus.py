@@ -6,19 +6,35 @@ import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Vector, marked, scatter
 from pyomo_cournot.algebra.points import STRICT
+from pyomo_cournot.analysis.demand_bounds import Panels, areas
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.game.game import Game
 
 UNEQUAL_SLOPES = (
     "The cross-price slopes are unequal, so the area under demand depends on the path taken: "
     "consumer surplus and welfare are not defined."
 )
+NOTHING = 1e-9  # of its typical size: a total or a price that is rounding
+
+_TRIALS = 20  # random totals at which nonlinear cross slopes are compared
+_TRIAL_RANGE = 0.05, 1.5  # of the present totals: about where areas are taken
+_EQUAL_SLOPES = 1e-10  # relative: two spellings of one slope differ by less
+
+_ACCURACY = 1e-8  # relative: of an area that is reported
+_AIM = 1e-12  # the same as asked of the quadrature, whose estimate of its error is rough
+_FIRST_STRETCH = 1e-3  # of the way: far enough from a pole for interval bounds to be tight
 _DEPTH = 200.0  # the integral is followed until e^-200 of the way is left
+_CUTS = 1.0, 3.0, 10.0, 30.0  # depths at which it is split, since most of it lies near the top
+_TAIL_STEP = 20.0  # between the depths from which the tail's rate of decay is taken
+_NO_TAIL = 1e-14  # of the integral: a height that is rounding
+_LEAST_DECAY = 1e-9  # a slower rate is the rounding of none, as under unit elasticity
+_STEADY = 1e-3  # the share by which the rate may slow down; that of a logarithm slows by more
 
 
 def shares(game: Game, z: Vector) -> Vector:
     """By pair, its share of its market; NaN where nothing is sold or some sales are negative."""
     sales, market = game.sales(z), game.pairs.market
-    total, noise = z[game.totals], 1e-9 * game.scale.size[game.totals]
+    total, noise = z[game.totals], NOTHING * game.scale.size[game.totals]
     undefined = (total <= noise) | marked(market[sales < -noise[market]], len(total))
     return sales / np.where(undefined, np.nan, total)[market]
 
@@ -36,15 +52,15 @@ def independent(game: Game) -> bool:
 
 
 def integrable(game: Game, totals: Vector) -> bool:
-    """Whether the prices are the gradient of a utility. Nonlinear ones are tested at 20 points."""
+    """Whether the prices are the gradient of a utility. Nonlinear ones are only sampled."""
     if independent(game) or not game.price.terms:
         return independent(game) or game.has_potential
     reach = np.where(totals > 0, totals, game.scale.size[game.totals])
-    for share in np.random.default_rng(0).uniform(0.05, 1.5, (20, len(totals))):
+    for share in np.random.default_rng(0).uniform(*_TRIAL_RANGE, (_TRIALS, len(totals))):
         slopes = game.price.jacobian(share * reach)
         skew = Entries.join([slopes, slopes.transposed().having(-slopes.value)]).summed()
         size = Entries.join([slopes, slopes.transposed()]).summed()
-        if (np.abs(skew.value) > 1e-10 * np.abs(size.value)).any():
+        if (np.abs(skew.value) > _EQUAL_SLOPES * np.abs(size.value)).any():
             return False
     return True
 
@@ -58,12 +74,42 @@ def strict_prices(game: Game, totals: Vector) -> Vector:
     return prices
 
 
-def area(game: Game, start: Vector, end: Vector) -> float:
+def area_bounds(
+    game: Game, start: Vector, end: Vector, accuracy: float, clock: Clock
+) -> tuple[float, float]:
+    """Proved bounds on `area`, for `independent` prices."""
+    stretches = Panels(np.arange(len(start)), np.minimum(start, end), np.maximum(start, end))
+    least, most = areas(game.price, stretches, accuracy / len(start), clock)
+    rises = end >= start
+    return float(np.where(rises, least, -most).sum()), float(np.where(rises, most, -least).sum())
+
+
+def area(game: Game, start: Vector, end: Vector, clock: Clock | None = None) -> float:
     """The integral of the prices between two vectors of totals; NaN if it has no finite value."""
     way = end - start
     if not game.price.terms:
         return float(game.price.value(start + way / 2) @ way)
+    if start.sum() > end.sum():  # only the start may be a pole
+        return -area(game, end, start, clock)
+    whole = _quadrature(game, start, end)
+    if not independent(game):
+        return whole
+    # Quadrature can miss a sudden fall in the price, so bounds check all but the way from a pole.
+    near = start + _FIRST_STRETCH * way
+    first = _quadrature(game, start, near)
+    accuracy = _ACCURACY * (abs(first) + np.abs(game.price.value(start + way / 2) * way).sum())
+    if np.isnan(accuracy):
+        return whole
+    least, most = area_bounds(game, near, end, accuracy, clock or Clock())
+    if least <= whole - first <= most or not most - least <= accuracy:
+        return whole
+    return first + (least + most) / 2
+
+
+def _quadrature(game: Game, start: Vector, end: Vector) -> float:
     from scipy.integrate import quad
+
+    way = end - start
 
     # A price may have a pole at the start. In the logarithm of the distance to it, a power of
     # the total becomes an exponential, whose tail is known.
@@ -71,28 +117,19 @@ def area(game: Game, start: Vector, end: Vector) -> float:
         left = np.exp(-u)
         return float(left * np.where(way == 0, 0.0, strict_prices(game, start + left * way)) @ way)
 
-    cuts = [1.0, 3.0, 10.0, 30.0]
-    body, error = quad(height, 0, _DEPTH, points=cuts, epsabs=0, epsrel=1e-12, full_output=True)[:2]
-    far, farther, last = (height(share * _DEPTH) for share in (0.8, 0.9, 1.0))
+    body, error, *_ = quad(height, 0, _DEPTH, points=_CUTS, epsabs=0, epsrel=_AIM, full_output=True)
+    far, farther, last = (height(_DEPTH - steps * _TAIL_STEP) for steps in (2, 1, 0))
     scale = abs(body) + abs(height(0.0))
-    if not error <= 1e-8 * scale:
+    if not error <= _ACCURACY * scale:
         return np.nan
-    if abs(last) <= 1e-14 * scale:
+    if abs(last) <= _NO_TAIL * scale:
         return float(body)
-    earlier, rate = np.log(np.divide([far, farther], [farther, last])) / (0.1 * _DEPTH)
-    return float(body + last / rate) if 1e-9 < rate >= earlier * (1 - 1e-3) else np.nan
+    earlier, rate = np.log(np.divide([far, farther], [farther, last])) / _TAIL_STEP
+    converges = rate > _LEAST_DECAY and rate >= earlier * (1 - _STEADY)
+    return float(body + last / rate) if converges else np.nan
 
 
-def consumer_surplus(game: Game, z: Vector) -> float:
+def consumer_surplus(game: Game, z: Vector, clock: Clock) -> float:
     """The area under demand, less what buyers pay."""
     totals = z[game.totals]
-    return area(game, 0 * totals, totals) - float(game.revenue(z).sum())
-
-
-def welfare_gain(game: Game, before: Vector, after: Vector) -> float:
-    """The rise in total surplus between two points, which is finite even if the surplus is not."""
-    spent = game.cost.value(game.expand(after)) - game.cost.value(game.expand(before))
-    start, end = (game.expand(x)[game.totals] for x in (before, after))
-    if start.sum() > end.sum():  # only the start may be a pole
-        return -area(game, end, start) - float(spent.sum())
-    return area(game, start, end) - float(spent.sum())
+    return area(game, 0 * totals, totals, clock) - float(game.revenue(z).sum())

@@ -58,7 +58,7 @@ def _find(
     for outcome in (outcome for batch in batches for outcome in batch or ()):
         if outcome.ending is Ending.UNBOUNDED:
             return [outcome]
-        if _is_new(game, outcome.x, [known.x for known in found]):
+        if is_new(game, outcome.x, [known.x for known in found]):
             found.append(outcome)
     return found
 
@@ -87,11 +87,11 @@ def _explore(
             outcome = solve_game(game, options, x, Run(options, clock), persist=False)
             if outcome.ending is Ending.UNBOUNDED:
                 return [outcome]
-            if outcome.ending is Ending.REACHED and _is_new(game, outcome.x, seen):
+            if outcome.ending is Ending.REACHED and is_new(game, outcome.x, seen):
                 seen.append(outcome.x)
                 found.append(outcome)
             for point in newton_points(game, x, run, number):
-                if _is_new(game, point.x, seen):
+                if is_new(game, point.x, seen):
                     seen.append(point.x)
                     certificate = judge.certify(point, hasty=True)
                     if certificate.proved:
@@ -99,7 +99,7 @@ def _explore(
     return found
 
 
-def _is_new(game: Game, x: Vector, known: list[Vector]) -> bool:
+def is_new(game: Game, x: Vector, known: list[Vector]) -> bool:
     """Two points are one equilibrium if every firm has the same sales and the same cost at both."""
     z = game.expand(x)
     sales, cost = game.sales(z), game.cost.value(z)

@@ -249,3 +249,51 @@ def test_a_ramping_kink_ties_the_marginal_costs_and_leaves_welfare_convex():
     assert report.lerner == pytest.approx({("a", 1): 13 / 10, ("a", 2): 7 / 4})
     assert report.deadweight_loss == pytest.approx(25)
     assert report.welfare_proved
+
+
+def test_a_stationary_point_that_is_no_equilibrium_is_called_so():
+    m = games.square_root_game()
+    place(m.q, [9, 0])
+    assert "not an equilibrium: firm 2 gains 5.078" in market_report(m).notes[0]
+    assert "not settled within time_limit" in market_report(m, time_limit=1e-9).notes[0]
+
+
+def test_an_equilibrium_that_is_not_variational_is_still_one():
+    m = games.capped_duopoly()
+    place(m.q, [5, 3])
+    assert not market_report(m).notes
+
+
+def test_the_frame_has_the_headline_figures():
+    table = report(games.duopoly()).to_frame()
+    assert list(table)[:6] == ["firm", "sales", "share", "lerner", "price", "hhi"]
+    assert table.iloc[1, 6:].tolist() == approx([60.5, 65, 36.5, 36.5, True])
+
+
+def test_the_loss_is_right_where_demand_ends_in_a_cliff():
+    m = games.market([lambda q: 3 * q], lambda m, Q: 10 - 8 * pyo.tanh(1000 * (Q - 10)), (0, 100))
+    place(m.q, [4])
+    beyond = math.atanh(7 / 8) / 1000
+    loss = 7 * (6 + beyond) + 8 * 6 - 0.008 * math.log(2 * math.cosh(1000 * beyond))
+    found = market_report(m)
+    assert found.deadweight_loss == approx(loss, rel=1e-8) and found.welfare_proved
+
+
+def test_a_price_that_rises_between_the_samples_leaves_no_false_bound():
+    def price(m, Q):
+        return 20 - Q + 3000 * pyo.exp(-(((Q - 23.1) / 0.02) ** 2))
+
+    m = games.market([lambda q: 2 * q], price, (0, 40))
+    place(m.q, [9])
+    past_the_bump = 18 * 14.2 - (23.2**2 - 81) / 2 + 60 * math.sqrt(math.pi)
+    assert market_report(m).deadweight_loss_bound >= past_the_bump
+
+
+@pytest.mark.parametrize(
+    "price",
+    [lambda m, Q: 100 - 9 * Q + 3 * Q**2 - 0.4 * Q**3, lambda m, Q: (100 + Q) / (1 + Q)],
+)
+def test_a_price_whose_terms_cancel_is_proved_to_fall(price):
+    m = games.market([lambda q: 2 * q], price)
+    place(m.q, [3])
+    assert market_report(m).welfare_proved

@@ -221,3 +221,81 @@ def test_a_param_inside_floor_is_refused():
     m = with_param(2.5)
     with pytest.raises(CournotError, match=r"differentiated by p.*floor"):
         derive(first_cost(m, pyo.floor(m.p) * m.q[1]))
+
+
+def fee(q, size):
+    return pyo.Expr_if(q > 0, size, 0)
+
+
+@pytest.mark.parametrize(
+    ("value", "cost", "profit"),
+    [
+        (5, lambda q, p: pyo.Expr_if(q > 0, p + 2 * q, 0), -1),
+        (0, lambda q, p: pyo.Expr_if(q > 0, p + 2 * q, 0), -1),
+        (2, lambda q, p: 2 * q + fee(q, p**2), -4),
+        (1, lambda q, p: 2 * q + pyo.Expr_if(q > 3, p, 0), -1),
+        (1, lambda q, p: 2 * q + pyo.Expr_if(q > 9, p, 0), 0),
+        (9, lambda q, p: 2 * q + pyo.Expr_if(q > p, 1, 0), 0),
+    ],
+)
+def test_a_fixed_cost_moves_only_the_profit_of_its_payer(value, cost, profit):
+    m = with_param(value)
+    found = derive(first_cost(m, cost(m.q[1], m.p)))
+    assert (found.price, *found.sales.values()) == approx((0, 0, 0), abs=1e-12)
+    assert found.profit == approx({1: profit, 2: 0}, abs=1e-12)
+
+
+@pytest.mark.parametrize("cap", [False, True])
+@pytest.mark.parametrize(
+    ("value", "cost"),
+    [
+        (0.5, lambda q, p: 90 * q**p),
+        (0.05, lambda q, p: 900 * q**p),
+        (2, lambda q, p: 90 * (q / p) ** (1 / p)),
+        (2, lambda q, p: fee(p * q, 500)),
+        (2, lambda q, p: fee(q, 500 + p * q * pyo.log(q))),
+    ],
+)
+def test_the_cost_of_an_idle_firm_moves_nothing(value, cost, cap):
+    m = with_param(value)
+    m.q.setub(20)
+    first_cost(m, cost(m.q[1], m.p))
+    if cap:
+        m.cap = pyo.Constraint(expr=m.game.total <= 6)
+    found = derive(m)
+    assert (found.price, *found.sales.values(), *found.profit.values()) == (0,) * 5
+
+
+def test_an_idle_firm_follows_a_minimum_that_rises_from_zero():
+    m = with_param(0)
+    m.least = pyo.Constraint(expr=m.q[1] >= m.p)
+    with pytest.warns(UserWarning, match="one direction only"):
+        derive(first_cost(m, 15 * m.q[1]))
+
+
+def test_a_param_at_its_own_kink_has_the_figures_of_a_rise():
+    m = with_param(0)
+    first_cost(m, (2 + abs(m.p)) * m.q[1])
+    with pytest.warns(UserWarning, match="kink of its own"):
+        assert derive(m).price == approx(1 / 3)
+    m.p = -1
+    assert derive(m).price == approx(-1 / 3)
+
+
+@pytest.mark.parametrize("where", ["cost", "price", "root", "limit"])
+def test_a_param_at_its_own_jump_or_pole_has_no_derivative(where):
+    m = with_param(3)
+    step = pyo.Expr_if(m.p >= 3, 1, 0)
+    if where == "price":
+        games.declare(m, price=lambda m, Q: 20 + step - Q)
+    elif where == "limit":
+        games.declare(m).q[1].setub(5 + pyo.sqrt(m.p - 3))
+    else:
+        first_cost(m, (2 + (step if where == "cost" else pyo.sqrt(m.p - 3))) * m.q[1])
+    with pytest.warns(UserWarning, match="no derivative"):
+        assert math.isnan(derive(m).price)
+
+
+def test_a_jump_in_a_param_that_changes_nothing_is_harmless():
+    m = with_param(3)
+    assert derive(first_cost(m, pyo.Expr_if(m.p >= 3, 20, 30) * m.q[1])).price == 0

@@ -216,6 +216,8 @@ class Books:
         ]
         revenue = sheet.add(earned)
         cost = sheet.add([sheet.enter(self._costs[member], scope) for member in members])
+        if self._merged is not None and firm == self._merged.firm and self._merged.cost_saving:
+            cost = sheet.derive(PRODUCT, [Cell(1 - self._merged.cost_saving), cost])
         return Account(firm, choices, revenue, cost, sheet.derive(DIFFERENCE, [revenue, cost]))
 
     def _bounds_on_totals(self) -> list[Condition]:

@@ -28,6 +28,7 @@ class Merged(NamedTuple):
     heir: Indices  # by firm of the model, the firm of the game that it is part of
     firm: int
     conduct: float  # of that firm
+    cost_saving: float = 0.0  # the share by which its members' costs fall
 
 
 class Sample(NamedTuple):
