@@ -9,14 +9,17 @@ from concurrent.futures import BrokenExecutor, Future, ProcessPoolExecutor, Thre
 from functools import partial
 
 import highspy
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from scipy.optimize import linprog
 
 from pyomo_cournot import CournotBlock, CournotError, compare, cross_check, equilibria, sweep
+from pyomo_cournot.clock import Clock
 from pyomo_cournot.executors import results_of
 from pyomo_cournot.kkt.lock import CAPTURE_LOCK, CASADI_LOCK
-from testbed import lot_sizing
+from pyomo_cournot.subsolvers import scip
+from pyomo_cournot.translate.compile_game import compile_game
 from tests.support.small_games import duopoly
 from tests.support.solving import place, solve
 
@@ -55,8 +58,8 @@ def substitutes(n=400):
     return m
 
 
-def lots():
-    return lot_sizing.build(lot_sizing.draw(firms=2, periods=3))
+def scip_works():
+    return scip.feasible_point(compile_game(duopoly()).game, np.zeros(2), Clock()) is not None
 
 
 def die_if_hung():
@@ -82,7 +85,7 @@ def used_parent():
     highs.minimize(highs.addVariable(0, 1))
     with pytest.warns(match="threads"):
         linprog([1], bounds=[(0, 1)], options={"threads": 4})
-    assert solve(lots(), cross_check=True, nlp_solver="casadi").searches
+    assert scip_works() and agrees()
 
 
 @pytest.mark.parametrize("method", [pytest.param("fork", marks=needs_fork), "spawn"])
@@ -90,7 +93,7 @@ def test_a_pool_works_after_every_solver_has_run_in_the_parent(method, used_pare
     with ProcessPoolExecutor(1, multiprocessing.get_context(method), die_if_hung) as pool:
         run = partial(sweep, scenarios=[{}], executor=pool, progress=False)
         assert run(substitutes)[0].equilibrium.sales[0, 0] == pytest.approx(20)
-        assert run(lots)[0].equilibrium.searches
+        assert pool.submit(scip_works).result()
         assert "time limit" in run(substitutes, time_limit=1e-4)[0].error
         (found,) = equilibria(duopoly(), starts=2, executor=pool)
         assert found.sales == pytest.approx({1: 7, 2: 4})

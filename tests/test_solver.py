@@ -10,10 +10,14 @@ import tempfile
 from concurrent.futures import ThreadPoolExecutor
 
 import highspy
+import numpy as np
 import pyomo.environ as pyo
 import pytest
 from pyomo.opt import SolverResults
 
+from pyomo_cournot.clock import Clock
+from pyomo_cournot.subsolvers import scip
+from pyomo_cournot.translate.compile_game import compile_game
 from testbed import lot_sizing
 from testbed.families import family
 from tests.support.small_games import capped_duopoly, declare, duopoly, undeclared_duopoly
@@ -121,7 +125,7 @@ def test_scips_errors_are_hidden_and_nothing_else(capfd, monkeypatch):
             self.setRealParam("numerics/feastol", -1)  # SCIP prints an error, as on a failed LP
 
     monkeypatch.setattr(pyscipopt, "Model", Failing)
-    run(lot_sizing.build(lot_sizing.draw(firms=2, periods=3)), time_limit=5)
+    assert scip.feasible_point(compile_game(duopoly()).game, np.zeros(2), Clock()) is None
     printed = capfd.readouterr()
     assert not printed.out and set(printed.err.splitlines()) == {"another thread"}
     with pytest.raises(ValueError):

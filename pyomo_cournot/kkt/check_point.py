@@ -93,6 +93,8 @@ def _ask(local: ScaledSystem, given: np.ndarray, nlp: NlpSolver, tee: bool) -> C
     if local.undefined:
         note = "A price, cost or constraint is undefined at this point."
         return CrossCheck(False, 0.0, math.inf, nlp.name, (note,))
+    if np.isinf(scales.condition[system.free]).any():  # against such a scale any error would pass
+        return _unchecked(nlp, "the size of its revenues overflows")
     multipliers = local.first_multipliers()
     outside = abs(system.start - given) / scales.variable
     before = _worst(outside, *local.errors(system.start, multipliers))

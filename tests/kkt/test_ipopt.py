@@ -309,3 +309,10 @@ def test_a_solver_of_the_new_interface_gets_the_options_and_keeps_none(legacy):
 def test_an_interface_that_takes_no_options_is_refused():
     with pytest.raises(CournotError, match="appsi_highs"):
         find_nlp_solver(appsi.solvers.Highs())
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_an_overflow_is_neither_an_agreement_nor_a_warning():
+    m = duopoly()
+    place(m.q, [1e200, 1e200])
+    assert cross_check(m, nlp_solver="casadi").agrees is None
