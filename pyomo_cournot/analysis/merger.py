@@ -10,12 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Indices, marked
+from pyomo_cournot.algebra.arrays import Indices, Vector, marked
 from pyomo_cournot.analysis import surplus
 from pyomo_cournot.analysis.merged_game import merge
 from pyomo_cournot.analysis.selection import Choice, continuing, incumbent
 from pyomo_cournot.errors import CournotError, shorten
+from pyomo_cournot.game.game import Game
 from pyomo_cournot.options import Options, parse
+from pyomo_cournot.proof.tolerances import revenues
 from pyomo_cournot.results.display import (
     MOST_ROWS,
     Shown,
@@ -35,6 +37,7 @@ from pyomo_cournot.translate.label_results import by_market, equilibrium
 if TYPE_CHECKING:
     import pandas as pd
 
+_ROUNDING = 1e-13  # of a figure: a change that comes from adding up in another order
 _OPTIONS = ("target", "method", "subsolver", "tol", "regret_tol", "max_iterations", "time_limit")
 _PRICES = ("price_before", "price_after", "price_change")
 _INDICES = ("hhi_before", "hhi_after", "hhi_change")
@@ -173,30 +176,45 @@ def merger(
         later = surplus.concentration(joined.game, joined.game.expand(second.x))
         if np.isnan(later - hhi).any():
             notes.append("The HHI is not defined where sales are zero or negative.")
-        saved = cost_saving * game.cost.value(new) * marked(members, game.firms)
-        profits, area = game.profit(new) + saved - game.profit(old), np.nan
-        if not surplus.integrable(game, old[game.totals]):
-            notes.append(surplus.UNEQUAL_SLOPES)
-        elif np.isnan(area := surplus.area(game, old[game.totals], new[game.totals])):
-            notes.append("Welfare is not defined: the price has no integral between the points.")
-        welfare = area - (game.cost.value(new) - saved - game.cost.value(old)).sum()
-        consumers, total = known(np.array([welfare - profits.sum(), welfare]))
+        saved = merged.cost_saving * game.cost.value(new) * marked(members, game.firms)
+        profits = game.profit(new) + saved - game.profit(old)
+        spent = (game.cost.value(new) - saved - game.cost.value(old)).sum()
+        welfare = _area(game, old, new, notes) - spent
+        changes = [profits[members].sum(), profits.sum(), welfare - profits.sum(), welfare]
+        own, producers, consumers, total = _shown(np.array(changes), revenues(game, old).sum())
+        prices = game.prices(old)
         return Merger(
             firms=labels,
             name=name,
             before=before,
             after=after,
-            price_change=by_market(separate, known(game.prices(new) - game.prices(old))),
+            price_change=by_market(separate, _shown(game.prices(new) - prices, np.abs(prices))),
             hhi_before=by_market(separate, known(hhi)),
             hhi_after=by_market(separate, known(later)),
-            hhi_change=by_market(separate, known(later - hhi)),
-            profit_change=float(profits[members].sum()),
+            hhi_change=by_market(separate, _shown(later - hhi, hhi)),
+            profit_change=own,
             consumer_surplus_change=consumers,
-            producer_surplus_change=float(profits.sum()),
+            producer_surplus_change=producers,
             welfare_change=total,
             notes=(*notes, *_choice_notes(separate, earlier, following)),
             cost_saving=float(cost_saving),
         )
+
+
+def _area(game: Game, old: Vector, new: Vector, notes: list[str]) -> float:
+    """The area under demand between two points; NaN, with a note, if there is none."""
+    if not surplus.integrable(game, old[game.totals]):
+        notes.append(surplus.UNEQUAL_SLOPES)
+        return np.nan
+    area = surplus.area(game, old[game.totals], new[game.totals])
+    if np.isnan(area):
+        notes.append("Welfare is not defined: the price has no integral between the points.")
+    return area
+
+
+def _shown(changes: Vector, size: Vector | float) -> list[Any]:
+    """Changes in figures of this size, with zero for rounding and None where they are undefined."""
+    return known(np.where(np.abs(changes) < _ROUNDING * size, 0.0, changes))
 
 
 def _members(compiled: CompiledGame, firms: Any) -> Indices:
@@ -253,7 +271,7 @@ def _choice_notes(separate: CompiledGame, before: Choice, after: Choice) -> list
     if not reasons:
         return []
     origin = "the point in the model" if before.from_start else "what solve finds"
-    sequel = "was reached from it" if after.from_start else "was sought afresh"
+    sequel = "was sought from it" if after.from_start else "was sought afresh"
     return [
         f"The changes may depend on which equilibrium is taken: {'; '.join(reasons)}. "
         f"The one before is {origin}, and the one after {sequel}."
