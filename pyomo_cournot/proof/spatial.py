@@ -189,6 +189,8 @@ class _Search:
 
     def _reduced(self, box: Box, edges: Vector, bound: Bound) -> Box:
         """The box without the outer cells and integers that alone raise the bound to the level."""
+        if not np.isfinite(bound.value):  # no cell is then known to be worse than another
+            return box
         room, curved = self.level - bound.value, self.form.curved
         low, high = box.low.copy(), box.high.copy()
         kept, rows = ~(bound.excess >= room), np.arange(len(curved))

@@ -108,3 +108,23 @@ def test_capacity_at_concave_cost_is_built_in_one_technology():
     eq = solve(m)
     assert eq.profit[1] == pytest.approx(profit.max())
     assert eq.values["size[0]"] == 0
+
+
+def test_a_cell_without_a_bound_rules_out_no_other(monkeypatch):
+    """The logarithm has no lower bound next to zero, where a least output keeps the plant from."""
+    monkeypatch.undo()
+    m = pyo.ConcreteModel()
+    m.g = pyo.Var(range(4), bounds=(0, 40), initialize=lambda m, k: 80 / 12 if k else 0)
+    m.on = pyo.Var(within=pyo.Binary, initialize=0)
+    m.least = pyo.Constraint(expr=m.g[0] >= 5 * m.on)
+    m.most = pyo.Constraint(expr=m.g[0] <= 40 * m.on)
+    big = pyo.Expr_if(IF=m.g[0] > 0, THEN=300 + 50 * pyo.log(m.g[0]) + 20 * m.g[0], ELSE=0)
+    m.game = CournotBlock(
+        firms=[1],
+        sales=lambda m, f: sum(m.g.values()),
+        price=lambda m, Q: 100 - Q,
+        cost=lambda m, f: big + sum(20 * m.g[k] + 3 * m.g[k] ** 2 for k in (1, 2, 3)),
+    )
+    eq = verify(m, time_limit=3)
+    assert eq.kind != "global"
+    assert eq.profit[1] + eq.regret[1] >= 60 * 40 - (300 + 50 * np.log(40) + 20 * 40)
