@@ -125,6 +125,7 @@ def claim(q1, q2, kind="global", regret=0.0, condition=pyo.TerminationCondition.
         regret={0: regret, 1: regret},
         regret_threshold={0: 6e-6, 1: 5e-6},
         deviation={},
+        notes=[],
     )
     results = SimpleNamespace(
         equilibrium=eq, solver=SimpleNamespace(termination_condition=condition)
