@@ -10,7 +10,7 @@ from pyomo_cournot.algebra.arrays import Vector, marked, scatter
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.algebra.magnitudes import magnitudes
 from pyomo_cournot.algebra.points import STRICT
-from pyomo_cournot.algebra.sums import Summands
+from pyomo_cournot.algebra.sums import Summands, is_round
 from pyomo_cournot.game.bounds import CANCELLING
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.tolerances import FIXED_ROW, ROW_ROUNDING, crumbs
@@ -61,13 +61,26 @@ def violations(game: Game, z: Vector, exactly: bool = False) -> Vector:
     if (excess <= 0).all():
         return np.zeros(len(values))
     size, every = row_magnitudes(game, z)
+    fixed = ~marked(game.rows.incidence().row, len(values))
+    # Round terms, such as those of a big M, add up without error. So only their sum counts.
+    uneven = np.maximum(every - _round_magnitudes(game, z), 0.0)
+    size = np.fmin(size, uneven + np.abs(values))
+    every = np.where(fixed, every, np.fmin(every, 2 * uneven + np.abs(values)))
     if exactly:
         every = np.minimum(every, CANCELLING * (size + np.abs(values)))
-    fixed = ~marked(game.rows.incidence().row, len(values))
     excess -= np.where(fixed, FIXED_ROW, ROW_ROUNDING) * every
     # Where all is fixed, the user has put in some solver's values, with its absolute tolerance.
     size = np.where(fixed, np.minimum(every, 1.0), size)
     return np.where(excess <= 0, 0.0, np.nan_to_num(excess / size, nan=np.inf, posinf=np.inf))
+
+
+def _round_magnitudes(game: Game, z: Vector) -> Vector:
+    """By constraint, the summed magnitudes of its constant and linear terms that are round."""
+    a, constant, folded = game.rows.linear, game.rows.constant, game.rows.folded()
+    sizes = np.abs(a.value * z[a.col])
+    counted = is_round(sizes) & (a.col < game.size)
+    exact = is_round(folded) & is_round(constant) & ((folded + constant) - folded == constant)
+    return scatter(a.row[counted], sizes[counted], len(folded)) + np.where(exact, folded, 0.0)
 
 
 def _accurate_values(function: Function, z: Vector) -> Vector:

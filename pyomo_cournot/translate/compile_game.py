@@ -18,7 +18,7 @@ from pyomo_cournot.game.scale import measure
 from pyomo_cournot.options import VERIFY_TOL
 from pyomo_cournot.proof.feasibility import Violation, violation
 from pyomo_cournot.translate import checks, sos
-from pyomo_cournot.translate.compile_rows import compile_rows
+from pyomo_cournot.translate.compile_rows import compile_constraints, compile_rows
 from pyomo_cournot.translate.links import Links
 from pyomo_cournot.translate.ownership import check_uses, owners
 from pyomo_cournot.translate.parse import ParsedRows
@@ -142,7 +142,7 @@ class _Compiler:
         check_uses(found, self.free)
         pairs, totals = self._sales()
         cost = self._compile(found.cost, found.cost_subject)
-        rows = self._compile(found.rows, found.row_subject)
+        rows, aside = self._constraints()
         owner = owners(found, self.free, row_low == row_high, self._by_roster(rows.linear))
         on_totals, total_low, total_high = self._total_bounds()
         lb, ub, integer = strategy_bounds(self.variables)
@@ -157,8 +157,8 @@ class _Compiler:
             links=self.links.function(totals),
             cost=cost,
             rows=rows.stacked(on_totals),
-            row_low=np.concatenate([row_low, total_low]),
-            row_high=np.concatenate([row_high, total_high]),
+            row_low=np.concatenate([row_low - aside, total_low]),
+            row_high=np.concatenate([row_high - aside, total_high]),
             row_owner=np.zeros(0, np.intp),
             conduct=self._conduct(),
             scale=Scale(off, off, 1.0),
@@ -181,6 +181,12 @@ class _Compiler:
         function = compile_rows(parsed, self.column, self.values, self.links, subject)
         checks.finite(function, parsed, subject)
         return function
+
+    def _constraints(self) -> tuple[Function, Vector]:
+        parsed, subject = self.structure.rows, self.structure.row_subject
+        bodies, aside = compile_constraints(parsed, self.column, self.values, self.links, subject)
+        checks.finite(replace(bodies, constant=bodies.constant + aside), parsed, subject)
+        return bodies, aside
 
     def _by_roster(self, linear: Entries) -> Entries:
         """The coefficients of the variables, with their positions in the roster as columns."""

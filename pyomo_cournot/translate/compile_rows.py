@@ -7,15 +7,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Entries, Indices, Vector, scatter
+from pyomo_cournot.algebra.arrays import Entries, Indices, Vector, scatter, scatter_max
 from pyomo_cournot.algebra.function import Function, Terms, merged
 from pyomo_cournot.errors import CournotError
+from pyomo_cournot.game.bounds import CANCELLING
 from pyomo_cournot.translate import nodes as kinds
 from pyomo_cournot.translate.arithmetic import Rearranged
 from pyomo_cournot.translate.compile_batch import BatchCompiler, RefusedError
-from pyomo_cournot.translate.forms import Form, MixedError
+from pyomo_cournot.translate.forms import Form, MixedError, always
 from pyomo_cournot.translate.links import Links
-from pyomo_cournot.translate.parse import ParsedRows
+from pyomo_cournot.translate.parse import Numbers, ParsedRows
 from pyomo_cournot.translate.summands import Batch, Key
 
 _ROUND_EXPONENT = 4  # up to this size, a multiple of 1/2 is common enough for a shape of its own
@@ -36,6 +37,34 @@ def compile_rows(
     is -1. Sums inside nonlinear terms become `links`, if these are given. `smooth` is the
     arithmetic outside conditions.
     """
+    total = _compiled(parsed, column, fixed, links, subject, smooth)
+    return total.function(total.numbers())
+
+
+def compile_constraints(
+    parsed: ParsedRows, column: Indices, fixed: Vector, links: Links, subject: Callable[[int], str]
+) -> tuple[Function, Vector]:
+    """The same for bodies of constraints, and by row a number that is left for their sides.
+
+    That is the sum of the numbers that are small beside another, such as `cap` in
+    q <= cap + M (1 - on). One constant could not hold both without rounding the cap.
+    """
+    total = _compiled(parsed, column, fixed, links, subject, Rearranged)
+    numbers = total.numbers()
+    largest = scatter_max(numbers.row, numbers.size, total.count)
+    small = CANCELLING * numbers.size < largest[numbers.row]
+    function = total.function(Numbers(*(array[~small] for array in numbers)))
+    return function, scatter(numbers.row[small], numbers.value[small], total.count)
+
+
+def _compiled(
+    parsed: ParsedRows,
+    column: Indices,
+    fixed: Vector,
+    links: Links | None,
+    subject: Callable[[int], str],
+    smooth: type[Rearranged],
+) -> _Total:
     total = _Total(parsed, column, fixed)
     for key, batch in parsed.batches.items():
         params = _values(batch.params).reshape(len(batch.rows), -1).T
@@ -50,7 +79,7 @@ def compile_rows(
                 pending += [part.where(mixed.some), part.where(~mixed.some)]
             except RefusedError as error:
                 raise CournotError(f"{subject(part.rows[0])} {error}") from None
-    return total.function()
+    return total
 
 
 class _Selection(NamedTuple):
@@ -70,28 +99,34 @@ class _Total:
     """The sum of what has been compiled. It starts as the rows' numbers and linear summands."""
 
     def __init__(self, parsed: ParsedRows, column: Indices, fixed: Vector) -> None:
-        count, plain = len(parsed.constant), parsed.linear
+        self.count, plain = len(parsed.roots), parsed.linear
         free = column[plain.col] >= 0
         held = plain.where(~free)
-        held_size = held.having(np.abs(held.value)).dot(np.abs(fixed), count)
-        self.constant = parsed.constant + held.dot(fixed, count)
-        self.constant_size = parsed.constant_size + held_size
+        products = held.value * fixed[held.col]
+        self._numbers = [parsed.numbers, Numbers(held.row, products, np.abs(products))]
         self.linear = [Entries(plain.row, column[plain.col], plain.value).where(free)]
         self.terms: list[Terms] = []
 
     def add(self, part: _Selection, form: Form, compiler: BatchCompiler) -> None:
         """Add the summands, whose value the compiler found to be this form."""
-        rows, weights, count = part.rows, part.weights, len(self.constant)
+        rows, weights = part.rows, part.weights
         self.terms += [compiler.terms(rows, weights * w, node) for w, node in form.nonlinear]
-        self.constant += scatter(rows, weights * form.constant, count)
-        self.constant_size += scatter(rows, np.abs(weights) * form.folded(), count)
+        if not always(form.folded(), 0):
+            size = np.abs(weights) * form.folded()
+            self._numbers.append(Numbers(rows, weights * form.constant, size))
         for slot, coefficient in form.linear.items():
             self.linear.append(Entries(rows, compiler.columns[slot], weights * coefficient))
 
-    def function(self) -> Function:
+    def numbers(self) -> Numbers:
+        return Numbers(*map(np.concatenate, zip(*self._numbers, strict=True)))
+
+    def function(self, numbers: Numbers) -> Function:
+        """The summands that vary, plus these numbers."""
+        constant = scatter(numbers.row, numbers.value, self.count)
+        size = scatter(numbers.row, numbers.size, self.count)
         linear = Entries.join(self.linear).summed()
         linear = linear.where(linear.value != 0)
-        return Function(self.constant, linear, merged(self.terms), self.constant_size)
+        return Function(constant, linear, merged(self.terms), size)
 
 
 def _values(params: list[Any]) -> Vector:

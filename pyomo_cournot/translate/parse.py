@@ -8,17 +8,25 @@ as those are unchanged, whatever happens to values, bounds and fixed flags.
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Indices, scatter
+from pyomo_cournot.algebra.arrays import Indices, Vector
 from pyomo_cournot.translate.summands import Roster, Summands
 from pyomo_cournot.translate.walk import walk
 
 
+class Numbers(NamedTuple):
+    """Constant summands."""
+
+    row: Indices
+    value: Vector
+    size: Vector  # the summed magnitudes of what was folded into each
+
+
 class ParsedRows:
-    """Several expressions as constant + linear + batches, with variables by roster position.
+    """Several expressions as numbers + linear + batches, with variables by roster position.
 
     `subject` says how a message names a row.
     """
@@ -28,8 +36,7 @@ class ParsedRows:
         found = Summands(roster)
         walk(roots, found, subject)
         rows, values = np.array(found.numbers.rows, np.intp), np.array(found.numbers.values, float)
-        self.constant = scatter(rows, values, len(roots))
-        self.constant_size = scatter(rows, np.abs(values), len(roots))
+        self.numbers = Numbers(rows, values, np.abs(values))
         self.linear = found.multiples.entries()
         self.batches, self._named = found.batches, found.named
         for batch in self.batches.values():
