@@ -26,6 +26,15 @@ _ACCURACY = 0.02  # of a part's allowance: how closely its best response is boun
 _SHRINK = 1e-9  # of its variables: a trial of whether selling next to nothing has no limit
 _BY_ROUNDING = 1e-12  # of a move: a domain that is missed by less is only missed by rounding
 _SAME_GAIN = 1e-6  # of a gain: leaving the rim of a constraint may cost this much
+# Of a move that ends on a pole. Nearer to it, rounding rules the profit; its better side may be the
+# far one.
+_STEPS_BACK = (1e-6, -1e-6, 1e-3, 0.5)
+_POLE_PROBES = (
+    0.0,
+    1e-10,
+    1e-6,
+)  # of a variable: a jump shows in one of these gaps, a pole in both
+_POLE_FALL = 1.01  # the factor by which a gain falls across each gap beside a pole
 _STILL_GROWING = 1.5  # the factor by which a second such trial must gain more
 
 
@@ -78,6 +87,7 @@ class Certifier:
             self.searches.run(found, ~single, x, hasty)
         found.bound[wanted] += _doubt_about_staying(program, x)[wanted]
         _leave_the_rim(found, x)
+        _step_off_poles(found, x)
         _drop_undefined(found, x)
         return found
 
@@ -159,6 +169,36 @@ def _doubt_about_staying(program: Game, x: Vector) -> Vector:
             more = np.nan_to_num(np.maximum(more, 0.0), nan=np.inf, posinf=np.inf)
             doubt += scatter(terms.row, more, program.firms)
     return doubt
+
+
+def _on_a_pole(program: Game, x: Vector, better: Vector) -> Mask:
+    """The parts whose cost at `better` is not finite, or is so only by rounding."""
+    back = np.clip(x - better, -np.abs(better), np.abs(better))
+    now = program.cost.value(program.expand(x))
+    at, near, further = (
+        np.abs(now - program.cost.value(program.expand(better + share * back)))
+        for share in _POLE_PROBES
+    )
+    return ~np.isfinite(at) | ((at > _POLE_FALL * near) & (near > _POLE_FALL * further))
+
+
+def _step_off_poles(found: Certificate, x: Vector) -> None:
+    """Shorten the moves that end on a pole of the profit, or else forget them."""
+    program, moves = found.parts.program, found.gain > 0
+    if not moves.any():
+        return
+    pole, endless = found.better.copy(), np.isinf(found.gain)
+    left = moves & _on_a_pole(program, x, pole)
+    found.bound[left] = np.maximum(found.bound, found.gain)[left]
+    found.gain[left] = 0.0
+    for share in _STEPS_BACK:
+        if not left.any():
+            return
+        point = found.parts.absorbed.off_the_rim(program.nearest(pole + share * (x - pole)))
+        gain = gains(program, x, point)
+        pays = left & (gain > 0) & (gain < np.inf)
+        found.offer(pays, np.where(endless, np.inf, gain)[pays], point[pays[program.owner]])
+        left &= ~pays
 
 
 def _drop_undefined(found: Certificate, x: Vector) -> None:

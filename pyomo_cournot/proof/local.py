@@ -9,7 +9,8 @@ from __future__ import annotations
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Mask, Vector, marked, scatter, scatter_max
-from pyomo_cournot.game.bounds import box
+from pyomo_cournot.algebra.function import Terms
+from pyomo_cournot.game.bounds import box, implied_box
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.game.point import Point
 from pyomo_cournot.proof.best_response import Parts
@@ -62,7 +63,7 @@ def strict_maxima(program: Game, point: Point, across: Point | None) -> Mask:
     piece, count, owner = point.game, program.firms, program.owner
     pinned = _pinned(point)
     doubtful = marked(owner[program.size - program.selectors :], count)
-    doubtful |= _singular(program, point.x)
+    doubtful |= _singular(program, point.x) | _jumps_at_a_limit(program, point)
     if across is not None:
         doubtful |= marked(owner[_loose_on_a_kink(point, across)], count)
 
@@ -92,31 +93,71 @@ def strict_maxima(program: Game, point: Point, across: Point | None) -> Mask:
     return strict & ~doubtful
 
 
+def refuted(certificate: Certificate, x: Vector, threshold: Vector) -> bool:
+    """Whether a firm gains more than its threshold by a move that is no more than rounding."""
+    program, firm = certificate.parts.program, certificate.parts.firm
+    far = np.abs(certificate.better - x) > _touching(program, x)
+    near = ~marked(program.owner[far], program.firms)
+    return bool((near & (certificate.gain > threshold[firm])).any())
+
+
+def _touching(program: Game, x: Vector) -> Vector:
+    """By variable, the distance within which two values count as one place."""
+    size = np.maximum(np.abs(x), np.minimum(program.scale.size[: len(x)], 1.0))
+    return _TOUCHING * size * ~program.integer
+
+
+def _jumps_at_a_limit(program: Game, point: Point) -> Mask:
+    """The parts whose cost may jump between the point and a limit that it all but touches.
+
+    The loop does not look into so thin a piece, which may be only the rim of a constraint.
+    """
+    doubtful = np.zeros(program.firms, bool)
+    jumping = [t for t in program.cost.terms if any(s.may_jump for s in t.shape.switches)]
+    if not jumping:
+        return doubtful
+    z = program.expand(point.x)
+    reach = max(point.tol, _TOUCHING) * np.maximum(np.abs(z), program.scale.size)
+    (low, high), (least, most) = box(program, program.lb, program.ub), implied_box(program)
+    low = np.where(z - least <= reach, np.maximum(low, z - reach), z)
+    high = np.where(most - z <= reach, np.minimum(high, z + reach), z)
+    for terms in jumping:
+        doubtful[terms.row[_has_no_slope(terms, low, high)]] = True
+    return doubtful
+
+
+def _has_no_slope(terms: Terms, low: Vector, high: Vector) -> Mask:
+    """The terms that may jump, or have an infinite slope, along a side of this box."""
+    around = list(zip(low[terms.index], high[terms.index], strict=True))
+    slopes = terms.shape.gradient.enclose(around, terms.params)
+    found = np.zeros(len(terms.row), bool)
+    for index, (least, most) in zip(terms.index, slopes, strict=True):
+        found |= ~np.isfinite(most - least + terms.weight) & (low < high)[index]
+    return found
+
+
 def _singular(program: Game, x: Vector) -> Mask:
     """The parts in which a jump or an infinite slope at x may not be what it seems along each axis.
 
     The loop gives an infinite slope a finite stand-in, and crosses one jump at a time. That is
     right only for a term of the cost in one coordinate, whose infinite slopes all have one sign.
     """
-    reach = _TOUCHING * np.maximum(np.abs(x), np.minimum(program.scale.size[: len(x)], 1.0))
-    reach *= ~program.integer
+    reach = _touching(program, x)
     low, high = box(program, np.maximum(program.lb, x - reach), np.minimum(program.ub, x + reach))
     tied = [(t, t.row) for t in program.cost.terms if t.shape.arity > 1]
     tied += [(t, program.row_owner[t.row]) for t in program.rows.terms]
     singular = np.zeros(program.firms, bool)
     for terms, part in tied:
-        around = list(zip(low[terms.index], high[terms.index], strict=True))
-        slopes = terms.shape.gradient.enclose(around, terms.params)
-        for index, (least, most) in zip(terms.index, slopes, strict=True):
-            singular[part[~np.isfinite(most - least + terms.weight) & (low < high)[index]]] = True
+        singular[part[_has_no_slope(terms, low, high)]] = True
     clashing = np.isnan(program.collapse(program.cost.gradient(program.expand(x))))
     return singular | marked(program.owner[clashing], program.firms)
 
 
 def _pinned(point: Point) -> Mask:
-    """The variables that are held, or that a clear marginal loss keeps at a bound."""
+    """The variables that are held, or that a clear marginal loss presses against a bound."""
     clear = np.abs(point.reduced) > CLEAR_SLOPE * point.tol * point.level
-    return clear | (point.game.lb == point.game.ub)
+    blocked = point.imbalance <= point.tol  # there is no room on the side to which it pushes
+    return (clear & blocked) | (point.game.lb == point.game.ub)
 
 
 def _loose_on_a_kink(point: Point, across: Point) -> Mask:

@@ -33,6 +33,7 @@ _LONG = 1e3  # typical sizes: a longer box is cut near its start, not in its mid
 _BESIDE, _BESIDE_ZERO = 1e-12, 1e-30  # first cuts around a breakpoint: of its place; of the size
 _TOWARDS_ZERO = 64  # the factor by which a box that ends at a singularity is shortened
 _FAR = 4  # strides: a box that is longer is cut after one stride
+_BLIND = 1e-2  # of its distance: a shorter box with no value at either end is not searched
 _LEAST_SHARE = 1 / 8  # of a box, on each side of a cut, so that every cut makes progress
 
 
@@ -311,7 +312,9 @@ class _Search:
         singular = ~np.isfinite(least) & ~(most < np.inf) & ~far
         cut = np.where(singular & (a >= 0) & (a < b / _TOWARDS_ZERO**2), b / _TOWARDS_ZERO, cut)
         cut = np.where(singular & (b <= 0) & (b > a / _TOWARDS_ZERO**2), a / _TOWARDS_ZERO, cut)
-        return bound, np.where(beyond | vanishing, np.nan, cut)
+        # No cut gives a bound where the curve is undefined, as a price is at a negative total.
+        blind = (np.maximum(fa, fb) == -np.inf) & (bound == -np.inf) & (width < _BLIND * distance)
+        return bound, np.where(beyond | vanishing | blind, np.nan, cut)
 
     def _past_the_end(
         self, curve: Indices, ended: Mask, last: Vector, value: Vector, rate: Vector, bound: Vector

@@ -174,7 +174,8 @@ class Judge:
             duals = found.duals if outcome.variational else None
             stationary, nearby = examine_locally(game, found.x, self.run, duals, exempt)
             if stationary:
-                kind = Kind.LOCAL if nearby and nearby.proved else Kind.STATIONARY
+                refuted = local.refuted(certificate, found.x, outcome.threshold)
+                kind = Kind.LOCAL if nearby and nearby.proved and not refuted else Kind.STATIONARY
         gains = (certificate.gain > 0)[certificate.parts.program.owner]
         return replace(
             outcome,
