@@ -246,9 +246,7 @@ class _Ties:
         name = self.structure.roster.variables[left.col[0]].name
         return CournotError(
             f"the variable {name} in the constraint {self.conditions[left.row[0]].name} belongs to "
-            f"no firm. Use it in its owner's cost (0 * {name} will do), fix it, or deactivate the "
-            f"constraint. For total sales use {self.structure.block.total.name}; for other totals, "
-            "an Expression."
+            f"no firm. {self._remedy(name)}"
         )
 
     def _unclear(self, variable: int, first: float, second: float) -> CournotError:
@@ -256,7 +254,14 @@ class _Ties:
         name = self.structure.roster.variables[variable].name
         return CournotError(
             f"the variable {name} is claimed by two firms: constraints tie it to both {a!r} and "
-            f"{b!r}. Use it in its owner's cost (0 * {name} will do), or fix it if it is data."
+            f"{b!r}. {self._remedy(name)}"
+        )
+
+    def _remedy(self, name: str) -> str:
+        return (
+            f"If one firm alone chooses it, add 0 * {name} to that firm's cost. If it is data, fix "
+            f"it. For total sales use {self.structure.block.total.name}; for other totals, an "
+            "Expression; and in place of a slack variable, an inequality."
         )
 
 

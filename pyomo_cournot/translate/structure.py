@@ -248,6 +248,34 @@ def _variables(game: CournotBlock) -> dict[int, Any]:
     return found | {id(total): total for total in game.total.values()}
 
 
+def _check_common_sales(
+    other: CournotBlock,
+    block: CournotBlock,
+    ours: dict[int, Any],
+    conditions: list[tuple[Any, list[Any]]],
+) -> None:
+    """Refuse a limit on another game's total, if this game's variables move that total."""
+    users = {id(v): condition for condition, variables in conditions for v in variables}
+    active = any(b is other for b in other.model().block_data_objects(active=True))
+    totals = [other.total[t] for t in other.price._data]
+    for pair, sales in enumerate(_contents(other.sales)):
+        total = totals[pair % len(totals)]
+        limited = total.fixed or total.has_lb() or total.has_ub() or not total.is_continuous()
+        if id(total) in users:
+            limit = f"the constraint {users[id(total)].name}"
+        elif active and limited:
+            limit = "a bound, domain or fixed value"
+        else:
+            continue
+        for variable in identify_variables(sales):
+            if id(variable) in ours and not variable.fixed:
+                raise CournotError(
+                    f"{limit} restricts {total.name}, and through it {variable.name}, which is "
+                    f"also a variable of {block.name}. Write it on the variables themselves or on "
+                    f"{block.total.name}, or lift it while {block.name} is solved."
+                )
+
+
 def _without_those_of(
     others: list[CournotBlock], block: CournotBlock, constraints: list[Any], sos: list[Any]
 ) -> tuple[list[Any], list[Any]]:
@@ -264,6 +292,8 @@ def _without_those_of(
     theirs = {key: game for game in others for key in _variables(game) if key not in ours}
     pending = [(c, list(identify_variables(c.expr))) for c in constraints]
     pending += [(s, _ordered(s)) for s in sos]
+    for game in others:
+        _check_common_sales(game, block, ours, pending)
     left_out: set[int] = set()
     while True:
         before = len(left_out)

@@ -1,0 +1,103 @@
+"""A total that is not the game's own neither freezes a rival nor hides a constraint."""
+
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_cournot import CournotBlock, CournotError
+from pyomo_cournot.translate.compile_game import compile_game
+from tests.support.small_games import duopoly
+from tests.support.solving import solve
+
+DEFINITIONS = {
+    "sum": lambda m: m.z == m.q[1] + m.q[2],
+    "total": lambda m: m.z == m.game.total,
+    "price": lambda m: m.z == m.game.price,
+    "slack": lambda m: m.q[1] + m.q[2] + m.z == 30,
+    "share": lambda m: m.z * (m.q[1] + m.q[2]) == m.q[1],
+    "emissions": lambda m: m.z == m.e[1] + m.e[2],
+}
+
+
+def emitting(equation, costed=False):
+    m = duopoly(bounds=(0, 20))
+    m.z, m.e = pyo.Var(bounds=(0, None)), pyo.Var([1, 2], bounds=(0, 30))
+    m.emitted = pyo.Constraint([1, 2], rule=lambda m, f: m.e[f] >= m.q[f])
+    m.tie = pyo.Constraint(expr=m.q[1] >= 0.3 * m.z)
+    m.equation = pyo.Constraint(expr=equation(m))
+    m.game.cost[1], m.game.cost[2] = 2 * m.q[1] + 0 * m.e[1], 5 * m.q[2] + 0 * m.e[2]
+    if costed:
+        m.game.cost[1] = m.game.cost[1].expr + 0.1 * m.z
+    return m
+
+
+@pytest.mark.parametrize("costed", [False, True])
+@pytest.mark.parametrize("definition", DEFINITIONS)
+def test_a_variable_that_a_shared_equation_defines_is_refused(definition, costed):
+    with pytest.raises(CournotError, match=r"variable z .*game\.total.*Expression.*inequality"):
+        compile_game(emitting(DEFINITIONS[definition], costed))
+
+
+def test_a_copy_of_the_rivals_sales_is_refused():
+    with pytest.raises(CournotError, match="z is defined by the constraint equation"):
+        compile_game(emitting(lambda m: m.z == m.q[2], costed=True))
+
+
+def test_the_slack_of_a_cap_on_emissions_is_refused():
+    m = emitting(lambda m: m.e[1] + m.e[2] + m.z == 8)
+    with pytest.raises(CournotError, match="z is defined by the constraint equation"):
+        compile_game(m)
+
+
+@pytest.mark.parametrize(
+    "row",
+    [
+        lambda m: m.e[1] + m.e[2] == 8,
+        lambda m: m.e[1] + m.e[2] == m.game.total,
+        lambda m: m.z == m.e[2],
+        lambda m: m.q[1] == m.q[2],
+        lambda m: m.z >= m.q[1] + m.q[2],
+    ],
+)
+def test_other_shared_constraints_are_accepted(row):
+    m = emitting(row, costed=True)
+    assert -1 in compile_game(m).game.row_owner
+
+
+def test_a_total_is_harmless_if_no_rival_can_move():
+    m = emitting(DEFINITIONS["total"])
+    m.q[2].fix(2)
+    assert solve(m).sales == pytest.approx({1: 8, 2: 2})
+
+
+def with_a_monopoly():
+    m = duopoly(bounds=(0, 20))
+    m.monopoly = CournotBlock(
+        firms=["M"],
+        sales=lambda m, f: m.q[1] + m.q[2],
+        price=lambda m, Q: 20 - Q,
+        cost=lambda m, f: 2 * m.q[1] + 5 * m.q[2],
+    )
+    return m
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda m: m.add_component("cap", pyo.Constraint(expr=m.game.total <= 6)),
+        lambda m: m.add_component("floor", pyo.Constraint(expr=m.game.price >= 14)),
+        lambda m: m.game.total.setub(6),
+        lambda m: m.game.total.fix(6),
+    ],
+)
+def test_a_limit_on_another_game_of_the_same_variables_is_refused(limit):
+    m = with_a_monopoly()
+    limit(m)
+    with pytest.raises(CournotError, match=r"game\.total.*q\[1\].*monopoly"):
+        solve(m.monopoly)
+
+
+def test_two_games_of_the_same_variables_obey_a_cap_on_those():
+    m = with_a_monopoly()
+    m.cap = pyo.Constraint(expr=m.q[1] + m.q[2] <= 6)
+    assert solve(m.monopoly).sales == pytest.approx({"M": 6})
+    assert solve(m.game).sales == pytest.approx({1: 4.5, 2: 1.5})
