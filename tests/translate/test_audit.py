@@ -305,6 +305,69 @@ def test_a_false_claim_of_infeasibility():
     assert audit_search(reading, claim, OPTIONS) is claim
 
 
+# The rounding of a constraint
+
+
+def above(q, edge, amount):
+    return pyo.Expr_if(q > edge, amount, 0)
+
+
+def three_plants(extra):
+    """Without the extra cost, the profit is 225 - (Q - 15)^2."""
+    m = pyo.ConcreteModel()
+    m.q = pyo.Var(range(3), bounds=(0, 20))
+    m.game = CournotBlock(
+        firms=[0], sales={0: sum(m.q.values())}, price=lambda m, Q: 30 - Q, cost={0: extra(m.q)}
+    )
+    m.ties = pyo.ConstraintList()
+    return m
+
+
+TIES = [
+    lambda a, b: a == b,
+    lambda a, b: a + 1e6 == b + 1e6,
+    lambda a, b: a + 1e6 <= b + 1e6,
+    lambda a, b: pyo.exp(a / 9) == pyo.exp(b / 9),
+    lambda a, b: (a - b) ** 2 == 0,
+]
+
+
+@pytest.mark.parametrize("tie", [*TIES, lambda a, b: a + b == 10, lambda a, b: a + b <= 10])
+def test_rounding_in_a_shared_constraint_crosses_no_jump(tie):
+    m = market(2, lambda q: 2 * q - above(q, 5, 10), price=lambda Q: 17 - Q)  # (5, 5) is Cournot's
+    m.tie = pyo.Constraint(expr=tie(m.q[1], m.q[0]))
+    assert claiming(m, outputs(m, 5, 5)).kind == "global"
+
+
+@pytest.mark.parametrize("tie", TIES)
+@pytest.mark.parametrize("edge", [5, 5.1, 5.3, 5.7])
+def test_rounding_in_private_constraints_parts_no_jumps(tie, edge):
+    m = three_plants(lambda q: above(q[2], edge, 10) - above(q[0], edge, 10))
+    m.ties.add(tie(m.q[0], m.q[1]))
+    m.ties.add(m.q[1] == m.q[2])
+    assert claiming(m, outputs(m, 5, 5, 5)).kind == "global"
+
+
+@withdraws
+@pytest.mark.parametrize("kind", [Kind.GLOBAL, Kind.LOCAL])
+def test_a_jump_that_is_crossed_with_the_equations_kept(kind):
+    m = three_plants(lambda q: above(q[2], 5, 3) - above(q[0], 5, 10))
+    m.ties.add(m.q[0] == m.q[1])
+    m.ties.add(m.q[1] == m.q[2])
+    point = outputs(m, 5, 5, 5)
+    assert stands(claiming(m, point, kind=Kind.NONE, regret=np.array([7.0])))
+    eq = claiming(m, point, kind=kind, regret=np.array([6.9]))
+    assert eq.kind != kind
+    assert eq.deviation[0].gain == pytest.approx(7)
+
+
+@withdraws
+def test_a_jump_at_the_very_end_of_a_variables_room():
+    m = market(lambda q: 2 * q - pyo.Expr_if(q >= 9.5, 1, 0))
+    m.cap = pyo.Constraint(expr=m.q[0] <= 9.5)
+    assert claiming(m, outputs(m, 9)).deviation[0].gain == pytest.approx(0.75)
+
+
 # Every way out
 
 

@@ -175,7 +175,8 @@ def beats_bound(
         # Where a price cancels to zero, its residual would be all of a firm's revenue.
         by_share = bound.own_share * max(before.own, after.own) + tol * sizes
         allowed = by_share if by_share < by_regret else by_regret
-        if trial.gain > allowed + before.error + after.error + noise:
+        limit = allowed + before.error + after.error + noise
+        if trial.gain > limit and trials.assured(trial) > limit:
             return trial
     return None
 
@@ -192,7 +193,7 @@ def small_gain(books: Books, account: Account, trials: Trials) -> Trial | None:
         if len(steps) < len(_SMALL_STEPS):
             continue
         taken = list(zip(steps, _SMALL_STEPS, strict=True))
-        if not all(_beats_residual(books, account, *step) for step in taken[:2]):
+        if not all(_beats_residual(books, account, trials, *step) for step in taken[:2]):
             continue
         long, middle, short = (trial.gain / share for trial, share in taken)
         residual = _residual(books, account, *taken[2])[0] / _SMALL_STEPS[2]
@@ -202,7 +203,7 @@ def small_gain(books: Books, account: Account, trials: Trials) -> Trial | None:
             continue
         if short > 2 * middle:  # a jump, which must lie at the point itself
             hair = trials.step(choice, sign * _HAIR)
-            if hair is None or not hair.gain > steps[2].gain / 2:
+            if hair is None or not trials.assured(hair) > steps[2].gain / 2:
                 continue
         return steps[0]
     return None
@@ -212,15 +213,16 @@ def has_slope(books: Books, account: Account, trials: Trials) -> bool:
     """Whether the shortest step gains more than a stationary point's residual explains."""
     share = _SMALL_STEPS[-1]
     steps = (trials.step(choice, sign * share) for choice, sign in _directions(trials))
-    return any(trial and _beats_residual(books, account, trial, share) for trial in steps)
+    return any(trial and _beats_residual(books, account, trials, trial, share) for trial in steps)
 
 
 def _directions(trials: Trials) -> list[tuple[Choice, int]]:
     return [(choice, sign) for choice in trials.choices if not choice.integer for sign in (-1, 1)]
 
 
-def _beats_residual(books: Books, account: Account, trial: Trial, share: float) -> bool:
-    return trial.gain > sum(_residual(books, account, trial, share))
+def _beats_residual(books: Books, account: Account, trials: Trials, trial: Trial, share: float) -> bool:
+    limit = sum(_residual(books, account, trial, share))
+    return trial.gain > limit and trials.assured(trial) > limit
 
 
 def _residual(books: Books, account: Account, trial: Trial, share: float) -> tuple[float, float]:

@@ -23,13 +23,27 @@ _FAR = 1e3  # lengths: how far jumps and room are sought where there is no bound
 _WIDEST = 8.0  # lengths: the range for `_ACROSS` where there is no bound
 _PAST = 1e-11  # of a length: past a jump whose condition rounds to a tie over many floats
 _ROOT_STEPS = 40  # of false position, which needs one on a line and about ten on a curve
+# Shares of a value that may restore a condition: from one float to well past any tolerance.
+_NUDGES = tuple(2.0**power for power in range(-52, -11, 2))
 
 
 class Trial(NamedTuple):
-    """A feasible move, and what the firm expects to gain by it."""
+    """A move that is feasible up to rounding, and what the firm expects to gain by it."""
 
     move: Move
     gain: float
+
+
+class _Limit(NamedTuple):
+    """One side of a condition after a move. An equation has two."""
+
+    body: Cell
+    side: float
+    outwards: int  # the sign of the changes of the body that break it
+    error: float  # of the body
+
+    def excess(self) -> float:
+        return self.outwards * (self.body.value - self.side)
 
 
 class Trials:
@@ -80,6 +94,36 @@ class Trials:
             move = mended
         return None
 
+    def assured(self, trial: Trial) -> float:
+        """What is left of a trial's gain once it owes nothing to the rounding of a condition.
+
+        Each side that holds only up to rounding is restored by nudging a variable, and the least
+        gain counts. So an equation is passed both ways, and its exact solution lies in between.
+        """
+        move, nudges = trial.move, []
+        conditions = self.touched(move)
+        self._sheet.move(move, measured=True)
+        doubtful = [
+            (limit, limit.excess() > max(outwards * (c.start - side), 0.0))
+            for c in conditions
+            if c.body not in move or c.low == c.high  # a variable is compared without rounding
+            for side, outwards in ((c.low, -1), (c.high, 1))
+            if (limit := _Limit(c.body, side, outwards, c.body.error)).excess() > -limit.error
+        ]
+        for limit, worse in doubtful:
+            if nudge := self._restoring(move, limit):
+                nudges.append(nudge)
+            elif worse:
+                return -math.inf
+        # One condition's rounding is passed on to the variables that follow it in others.
+        widest = max((abs(share) for _, share in nudges), default=0.0)
+        gains = [trial.gain]
+        for choice, share in nudges:
+            self._nudge(move, choice, math.copysign(widest, share))
+            gains.append(self._account.profit.value - self._profit)
+        self._sheet.restore()
+        return -math.inf if any(map(math.isnan, gains)) else min(gains)
+
     def touched(self, move: Move) -> list[Condition]:
         """The conditions on the variables of a move."""
         key, by_body = tuple(move), self._books.by_body
@@ -87,6 +131,22 @@ class Trials:
             cells = self._sheet.cone(key).saved if by_body else []
             self._touched[key] = [c for cell, *_ in cells for c in by_body.get(cell, ())]
         return self._touched[key]
+
+    def _restoring(self, move: Move, limit: _Limit) -> tuple[Choice, float] | None:
+        """A variable of the move, if possible a follower, and its least nudge well within a side."""
+        for choice in (self._by_cell[cell] for cell in reversed(move)):
+            for sign in () if choice.integer else (-1, 1):
+                for share in _NUDGES:
+                    self._nudge(move, choice, sign * share)
+                    if limit.excess() <= -limit.error:
+                        return choice, sign * share
+        return None
+
+    def _nudge(self, move: Move, choice: Choice, share: float) -> None:
+        """Make the move, with one variable off by a signed share of its value or length."""
+        value = move[choice.cell]
+        value += share * max(abs(value), self._length(choice))
+        self._sheet.move({**move, choice.cell: min(max(value, choice.low), choice.high)})
 
     def _range(self, choice: Choice) -> tuple[float, float]:
         low = max(choice.low, choice.start - self._radius)
