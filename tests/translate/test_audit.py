@@ -475,6 +475,24 @@ def test_rounding_at_a_roots_edge_and_overflow_are_no_evidence():
         assert sheet.enter(pyo.Expr_if(undefined >= 0, 1, 2), {}).undefined
 
 
+@withdraws
+@pytest.mark.parametrize(
+    "term",
+    [
+        lambda w, q: w * pyo.log(5 - q),
+        lambda w, q: pyo.log(5 - q) * w,
+        lambda w, q: w / pyo.sqrt(5 - q),
+        lambda w, q: w * q / pyo.sqrt(5 - q),
+    ],
+)
+def test_a_term_of_weight_zero_is_switched_off_with_its_domain(term):
+    m = market(2)
+    m.w = pyo.Param(initialize=0, mutable=True)
+    m.game.cost[0] = 2 * m.q[0] + term(m.w, m.q[0])
+    assert (solve(m).kind, m.q[0].value) == ("global", pytest.approx(9))
+    assert claiming(m, outputs(m, 4)).deviation[0].values["q[0]"] > 5
+
+
 def test_dust_in_the_place_of_a_zero_is_no_violation():
     m = market(2, 20)
     m.size = pyo.Var(bounds=(0, 5))

@@ -12,7 +12,14 @@ from typing import Any, NamedTuple
 from pyomo.core.expr.numeric_expr import SumExpression
 from pyomo.core.expr.numvalue import native_types
 
-from pyomo_cournot.translate.audit.operations import SUM, Cell, Operation, operation
+from pyomo_cournot.translate.audit.operations import (
+    SUM,
+    Cell,
+    Operation,
+    operation,
+    or_zero,
+    switched_off,
+)
 
 _WIDE = 64  # summands, above which a sum is updated rather than added up again in Pyomo's order
 
@@ -80,7 +87,10 @@ class Sheet:
                     cell = scope[id(node)] = args[0]
                 else:
                     wide = len(args) > _WIDE and isinstance(node, SumExpression)
-                    cell = self.derive(operation(node, self._slack), args, wide)
+                    how = operation(node, self._slack)
+                    if switched_off(node, args):
+                        how = or_zero(how)
+                    cell = self.derive(how, args, wide)
                 node, pending, args = stack.pop()
                 args.append(cell)
 

@@ -220,7 +220,9 @@ def _directions(trials: Trials) -> list[tuple[Choice, int]]:
     return [(choice, sign) for choice in trials.choices if not choice.integer for sign in (-1, 1)]
 
 
-def _beats_residual(books: Books, account: Account, trials: Trials, trial: Trial, share: float) -> bool:
+def _beats_residual(
+    books: Books, account: Account, trials: Trials, trial: Trial, share: float
+) -> bool:
     limit = sum(_residual(books, account, trial, share))
     return trial.gain > limit and trials.assured(trial) > limit
 

@@ -20,6 +20,15 @@ _HALF_ULP = 1.2e-16  # relative: what each further summand may add to the error 
 # The ends of the domains that include their ends.
 _EDGES = {"sqrt": (0.0,), "pow": (0.0,), "acosh": (1.0,), "asin": (-1.0, 1.0), "acos": (-1.0, 1.0)}
 
+# The positions of the arguments that may be the weight of a term with a domain.
+_WEIGHTS = {
+    numeric_expr.ProductExpression: (0, 1),
+    numeric_expr.NPV_ProductExpression: (0, 1),
+    numeric_expr.MonomialTermExpression: (1,),
+    numeric_expr.DivisionExpression: (0,),
+    numeric_expr.NPV_DivisionExpression: (0,),
+}
+
 
 class Cell:
     """A number in an expression.
@@ -78,16 +87,6 @@ def _measure_product(cell: Cell, args: Sequence[Cell]) -> None:
     cell.size = a.size * b.size
     if cell.error != cell.error:
         _inherit_overflow(cell, args)
-
-
-def _measure_multiple(node: Any, cell: Cell, args: Sequence[Cell]) -> None:
-    """A coefficient of zero switches a term off, even where the term is undefined."""
-    if cell.value != cell.value and any(
-        arg.value == 0 and is_fixed(factor) for arg, factor in zip(args, node.args, strict=True)
-    ):
-        cell.set(0.0)
-    else:
-        _measure_product(cell, args)
 
 
 def _measure_quotient(cell: Cell, args: Sequence[Cell]) -> None:
@@ -216,6 +215,30 @@ def outside_best_run(level: int) -> Operation:
     return Operation(apply, _measure_sum)
 
 
+def or_zero(how: Operation) -> Operation:
+    """The same operation, with zero where it is undefined."""
+
+    def apply(values: Sequence[float]) -> float:
+        value = how.apply(values)
+        return value if value == value else 0.0
+
+    def measure(cell: Cell, args: Sequence[Cell]) -> None:
+        if math.isnan(how.apply([arg.value for arg in args])):
+            cell.set(0.0)
+        else:
+            how.measure(cell, args)
+
+    return Operation(apply, measure)
+
+
+def switched_off(node: Any, args: Sequence[Cell]) -> bool:
+    """Whether a node is a term of weight zero, which is zero even where the rest is undefined."""
+    weights = _WEIGHTS.get(node.__class__)
+    if weights is None or (args[0].value and args[1].value):
+        return False
+    return any(args[k].value == 0 and is_fixed(node.args[k]) for k in weights)
+
+
 def operation(node: Any, slack: float) -> Operation:
     """The operation of a Pyomo node. An argument may miss a root's domain by `slack` of its size.
 
@@ -223,7 +246,7 @@ def operation(node: Any, slack: float) -> Operation:
     """
     apply = node._apply_operation
     if isinstance(node, numeric_expr.ProductExpression):
-        return Operation(apply, partial(_measure_multiple, node))
+        return Operation(apply, _measure_product)
     if isinstance(node, (numeric_expr.SumExpression, numeric_expr.NegationExpression)):
         return Operation(apply, _measure_sum)
     if isinstance(node, numeric_expr.Expr_ifExpression):

@@ -133,7 +133,7 @@ class Trials:
         return self._touched[key]
 
     def _restoring(self, move: Move, limit: _Limit) -> tuple[Choice, float] | None:
-        """A variable of the move, if possible a follower, and its least nudge well within a side."""
+        """A variable of the move, if possible a follower, and its least nudge to within a side."""
         for choice in (self._by_cell[cell] for cell in reversed(move)):
             for sign in () if choice.integer else (-1, 1):
                 for share in _NUDGES:
