@@ -35,6 +35,7 @@ def settle(
     ties = _Ties(structure, owner, free, equality, linear)
     rules = (
         ties.by_definitions,
+        ties.by_constants,
         lambda: ties.by_groups(without=ties.pools()),
         lambda: ties.by_groups(without=ties.pools(), through_fixed=True),
         ties.by_groups,
@@ -109,6 +110,17 @@ class _Ties:
         disjunction = self.equality & marked(row[indicator[which]], self.count)
         return _Span.of(row, name[which], self.count).single & ~disjunction
 
+    def _in_disjuncts(self) -> Mask:
+        """The rows that GDP wrote for a disjunct, in which only its indicator has no owner."""
+        row, variable, _ = self.moving.where(self.unowned()[self.moving.col])
+        variables, found = self.structure.roster.variables, np.zeros(self.count, bool)
+        alone = (self._open() == 1)[row]
+        for r, v in zip(row[alone].tolist(), variable[alone].tolist(), strict=True):
+            if isinstance(variables[v], AutoLinkedBinaryVar):
+                home = self.conditions[r].parent_block().parent_component()
+                found[r] = home.local_name == "relaxedDisjuncts"
+        return found
+
     def unowned(self) -> Mask:
         return self.free & (self.owner == NOBODY)
 
@@ -162,6 +174,16 @@ class _Ties:
         self.owner[:] = after
         return after != before
 
+    def by_constants(self) -> bool:
+        """An equation that sets one variable by one firm's fixed variables gives it to that firm."""
+        firms = self._firms(self.fixed)
+        sets = self.equality & (self.length == 1) & firms.single & (firms.least >= 0)
+        given = self.moving.where(sets[self.moving.row] & self.unowned()[self.moving.col])
+        given = given.where(given.value != 0)
+        givers = _Span.of(given.col, firms.least[given.row], len(self.owner))
+        self.owner[givers.single] = givers.least[givers.single]
+        return bool(givers.single.any())
+
     def by_groups(self, without: Mask | None = None, through_fixed: bool = False) -> bool:
         """Give away the groups that are tied to one firm, or else to one firm's fixed variables."""
         rows = self._private() if without is None else self._private() & ~without
@@ -173,7 +195,7 @@ class _Ties:
         aside = self.moving.where((self._private() & ~rows)[self.moving.row])
         aside = aside.where(self.unowned()[aside.col])
         # A sum that ties a group to its firm may as well be the shared row as a pool may.
-        tying_sums = rows & self.sums & self._firms(self.uses).single
+        tying_sums = rows & self.sums & self._firms(self.uses).single & ~self._in_disjuncts()
         doubtful = marked(group[: self.count][tying_sums], len(group))[group[self.count :]]
         if not self._give(group, firms, allowed):
             return False

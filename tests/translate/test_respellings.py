@@ -33,3 +33,13 @@ def test_a_respelling_is_the_same_game(seed):
     for firm in range(game.firms):
         profit = pair.plain_referee.accounts(firm, plain_point).profit
         assert pair.referee.accounts(firm, point).profit == pytest.approx(profit, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "seed, ways", [(3239, {"fixed", "chain into a shared constraint"}), (3470, {"GDP, big M"})]
+)
+def test_a_shared_constraint_leaves_a_plain_owner_in_no_doubt(seed, ways):
+    """One chain starts at a fixed variable; the other game limits a sum of GDP's indicators."""
+    assert ways <= set(respellings.draw(seed)[1])
+    trial = respellings.play(seed, time_limit=10)
+    assert (trial.ending, trial.faults) == ("optimal, global", [])
