@@ -26,7 +26,7 @@ from pyomo_cournot.search.escape import (
     move_one,
 )
 from pyomo_cournot.search.first_descent import first_descent
-from pyomo_cournot.search.runaway import feasible, fenced, proves_unbounded
+from pyomo_cournot.search.runaway import feasible, fenced, unbounded
 from pyomo_cournot.search.saddles import newton_points
 from pyomo_cournot.search.starts import random_starts
 from pyomo_cournot.search.verdict import Ending, Judge, Outcome, unexamined
@@ -78,6 +78,7 @@ class _Pursuit:
         self.candidates: list[_Candidate] = []
         self.endings: list[Ending | Stop] = []  # by start
         self.last: _Examined | None = None
+        self.endless: Outcome | None = None  # once a profit is proved to have no limit
 
     def seek(self, first: Descent, persist: bool) -> Outcome:
         """Pursue one start after another, until one comes to more than a dead end."""
@@ -86,7 +87,9 @@ class _Pursuit:
             self.endings.append(ending)
             if ending not in _DEAD_ENDS:
                 break
-        if ending is Ending.UNBOUNDED or self.last is None:
+        if self.endless:
+            return self.endless
+        if self.last is None:
             if ending is Ending.STUCK and first.stop is Stop.STALLED:
                 ending = Stop.STALLED  # there never was a deviation to follow
             return replace(unexamined(self.game, first, self.run.options), ending=ending)
@@ -118,7 +121,8 @@ class _Pursuit:
                 return found.stop
             if found.stop is Stop.DIVERGED:
                 far, found = found.x, fenced(game, found, run)
-                if proves_unbounded(game, found.x, far, run):
+                self.endless = unbounded(game, found, far, run)
+                if self.endless:
                     return Ending.UNBOUNDED
                 dead_end = Ending.RUNAWAY
             if not feasible(game, found.x, run):
@@ -133,7 +137,8 @@ class _Pursuit:
                 return ending
             gain = self._announce(certificate)
             if np.isinf(certificate.gain).any():
-                if proves_unbounded(game, found.x, _endless_moves(found.x, certificate), run):
+                self.endless = unbounded(game, found, _endless_moves(found.x, certificate), run)
+                if self.endless:
                     return Ending.UNBOUNDED
                 dead_end = Ending.RUNAWAY
             if not returns:

@@ -13,11 +13,13 @@ from pyomo_cournot.proof.feasibility import violation
 from pyomo_cournot.proof.tolerances import LEAST_TOL
 from pyomo_cournot.proof.unbounded import Ray, has_no_limit
 from pyomo_cournot.search.starts import complete
+from pyomo_cournot.search.verdict import Ending, Outcome, unexamined
 from pyomo_cournot.splitting.descent import Descent, descend, probe
 from pyomo_cournot.splitting.driver import Run, Stop
 
 _FENCES = (10.0, 1e6)  # times each variable's size: boxes in which a feasible point is sought
 _MINOR = 1e-6  # of a firm's largest move, or of a size: what counts as no move, or as no amount
+_FAR = 1e6  # sizes along a ray: where the audit compares the game with the user's model
 _MOST_TRIED = 5  # firms, and single variables of each, along which a proof is attempted
 
 
@@ -42,11 +44,28 @@ def fenced(game: Game, far: Descent, run: Run) -> Descent:
     return probe(game, x, run)._replace(stop=Stop.DIVERGED)
 
 
-def proves_unbounded(game: Game, x: Vector, far: Vector, run: Run) -> bool:
-    """Whether the way from x to `far` shows that some firm's profit has no limit."""
+def unbounded(game: Game, near: Descent, far: Vector, run: Run) -> Outcome | None:
+    """The outcome, if the way from `near` to `far` shows that some firm's profit has no limit.
+
+    Its `better` is a feasible point on the ray, for the audit.
+    """
+    x = near.x
     if not feasible(game, x, run):
-        return False
-    return any(has_no_limit(game, x, ray) for ray in _rays(game, x, far) if not run.expired)
+        return None
+    for ray in _rays(game, x, far):
+        if not run.expired and has_no_limit(game, x, ray):
+            onward = game.nearest(_far_along(game, x, ray))
+            better = onward if feasible(game, onward, run) else x
+            outcome = unexamined(game, near, run.options)
+            return replace(outcome, ending=Ending.UNBOUNDED, better=better)
+    return None
+
+
+def _far_along(game: Game, x: Vector, ray: Ray) -> Vector:
+    moving = ray.direction != 0
+    if ray.inwards:
+        return np.where(moving, ray.direction / _FAR, x)
+    return x + _FAR * game.typical[moving].max() * ray.direction
 
 
 def _rays(game: Game, x: Vector, far: Vector) -> Iterator[Ray]:

@@ -16,7 +16,7 @@ from pyomo_cournot.proof.tolerances import LEAST_TOL
 from pyomo_cournot.search.escape import fingerprint, follow, most_rounds, move_many
 from pyomo_cournot.search.first_descent import first_descent
 from pyomo_cournot.search.pursuit import seek_global
-from pyomo_cournot.search.runaway import fenced, proves_unbounded
+from pyomo_cournot.search.runaway import fenced, unbounded
 from pyomo_cournot.search.scan import scan
 from pyomo_cournot.search.starts import complete, default_start
 from pyomo_cournot.search.verdict import (
@@ -75,10 +75,7 @@ def _as_found(game: Game, found: Descent, run: Run) -> Outcome:
     if found.stop is not Stop.DIVERGED:
         return unexamined(game, found, run.options)
     near = fenced(game, found, run)
-    outcome = unexamined(game, near, run.options)
-    if proves_unbounded(game, near.x, found.x, run):
-        return replace(outcome, ending=Ending.UNBOUNDED)
-    return outcome
+    return unbounded(game, near, found.x, run) or unexamined(game, near, run.options)
 
 
 def _seek_local(game: Game, found: Descent, run: Run) -> Outcome:

@@ -175,7 +175,7 @@ class _Ties:
         return after != before
 
     def by_constants(self) -> bool:
-        """An equation that sets one variable by one firm's fixed variables gives it to that firm."""
+        """An equation that sets a variable by one firm's fixed ones gives it to that firm."""
         firms = self._firms(self.fixed)
         sets = self.equality & (self.length == 1) & firms.single & (firms.least >= 0)
         given = self.moving.where(sets[self.moving.row] & self.unowned()[self.moving.col])

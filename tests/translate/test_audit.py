@@ -289,6 +289,17 @@ def test_the_largest_deviations_of_a_large_game_are_audited():
 
 
 @withdraws
+def test_a_false_claim_of_an_unbounded_profit():
+    def seller(cost):
+        return market(cost, ub=None, price=lambda Q: 5 + 0 * Q)
+
+    misread = seller(lambda q: q)
+    eq = solved_as(seller(lambda q: q + pyo.Expr_if(IF=q > 1e4, THEN=q**2, ELSE=0)), misread)
+    assert "far along the ray the profit of firm 0" in note(eq)
+    assert run(misread).solver.termination_condition == "unbounded"
+
+
+@withdraws
 def test_a_false_claim_of_infeasibility():
     def window(low):
         m = market(2)

@@ -49,8 +49,12 @@ def withdrawal(claim: str, finding: str) -> str:
 def audit_search(
     compiled: CompiledGame, outcome: Outcome, options: Options, merged: Merged | None = None
 ) -> Outcome:
-    """`audit` for the outcome of a search, which may also be that the game is infeasible."""
+    """`audit` for the outcome of a search, which may also be infeasible or unbounded."""
     if outcome.ending is Ending.UNBOUNDED:
+        for where, x in (("at the start of", outcome.x), ("far along", outcome.better)):
+            if finding := _first_mismatch(compiled, x, options, merged):
+                note = withdrawal("the claim of an unbounded profit", f"{where} the ray {finding}")
+                return _nothing_left(outcome, note)
         return outcome
     if outcome.ending is not Stop.INFEASIBLE:
         return audit(compiled, outcome, options, merged)
@@ -105,11 +109,18 @@ def warned(outcome: Outcome) -> bool:
 
 def mismatch(compiled: CompiledGame, x: Vector, options: Options) -> str | None:
     """A note, if the model contradicts the figures at a point that was found feasible."""
+    finding = _first_mismatch(compiled, x, options, None)
+    return finding and withdrawal("every claim about this point", finding)
+
+
+def _first_mismatch(
+    compiled: CompiledGame, x: Vector, options: Options, merged: Merged | None
+) -> str | None:
     with PauseGC(), np.errstate(all="ignore"):
         reported, sold = _figures(compiled, x)
-        books = Books(compiled, x, sample.draw(compiled, sold, 0 * sold, None), _slack(options))
-        finding = next(evidence.mismatches(compiled, books, reported), None)
-    return finding and withdrawal("every claim about this point", finding)
+        chosen = sample.draw(compiled, sold, 0 * sold, merged)
+        books = Books(compiled, x, chosen, _slack(options), merged)
+        return next(evidence.mismatches(compiled, books, reported), None)
 
 
 def _slack(options: Options) -> float:
