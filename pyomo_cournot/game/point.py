@@ -76,6 +76,17 @@ class Point:
         return ((raw == np.inf) & (self.z <= low)) | ((raw == -np.inf) & (self.z >= high))
 
     @cached_property
+    def contested(self) -> bool:
+        """Whether one infinite slope may be pulling against another, which no stand-in settles."""
+        if not self.trapped.any():
+            return False
+        low, high = box(self.game, self.game.lb, self.game.ub)
+        pulled = np.isinf(self._raw_cost_gradient) & ~self.trapped & (low < high)
+        slopes = self.game.rows.jacobian(self.z)
+        priced = np.isinf(slopes.value) & (self.y != 0)[slopes.row] & (low < high)[slopes.col]
+        return bool(pulled.any() or priced.any())
+
+    @cached_property
     def marginal_revenue(self) -> Vector:
         """By coordinate, what a firm expects to earn from one unit more.
 

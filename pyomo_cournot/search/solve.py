@@ -73,7 +73,9 @@ def _first_point(game: Game, start: Vector | None, options: Options) -> Vector:
 def _as_found(game: Game, found: Descent, run: Run) -> Outcome:
     """What the loop alone establishes, or if it diverged, what its direction does."""
     if found.stop is not Stop.DIVERGED:
-        return unexamined(game, found, run.options)
+        outcome = unexamined(game, found, run.options)
+        undecided = outcome.ending is Ending.REACHED and outcome.kind is Kind.NONE
+        return replace(outcome, ending=Stop.STALLED, variational=False) if undecided else outcome
     near = fenced(game, found, run)
     return unbounded(game, near, found.x, run) or unexamined(game, near, run.options)
 

@@ -99,7 +99,7 @@ def unexamined(game: Game, found: Descent, options: Options) -> Outcome:
         x=found.x,
         duals=found.duals,
         residual=found.residual,
-        kind=Kind.STATIONARY if stationary else Kind.NONE,
+        kind=Kind.STATIONARY if stationary and not found.point.contested else Kind.NONE,
         variational=stationary,
         threshold=thresholds(game, found.x, options),
         regret=np.full(game.firms, np.inf),
@@ -139,10 +139,13 @@ def examine_locally(
     if found.stop is not Stop.CONVERGED:
         return False, None
     strict = local.strict_maxima(parts.program, found.point, found.across)
+    if found.point.contested:
+        strict[:] = False
     if exempt is not None:
         strict |= exempt[parts.firm]
     prover = Prover(game, run.options.regret_tol, means(run))
-    return True, local.certify_nearby(prover, parts, x, found.point, strict)
+    nearby = local.certify_nearby(prover, parts, x, found.point, strict)
+    return nearby.proved or not found.point.contested, nearby
 
 
 class Judge:
@@ -180,7 +183,8 @@ class Judge:
         return replace(
             outcome,
             kind=kind,
-            variational=outcome.variational or (kind is Kind.GLOBAL and not shared),
+            variational=(outcome.variational and kind is not Kind.NONE)
+            or (kind is Kind.GLOBAL and not shared),
             threshold=certificate.threshold,
             regret=certificate.regret,
             gain=certificate.by_firm(certificate.gain),
