@@ -105,7 +105,7 @@ def _undetermined(equations: Entries, unknown: Mask) -> Mask:
 
 
 def _only_give(terms: list[_Term]) -> _Term | None:
-    """One firm has all the loose variables, beside its own output or the rivals' sales.
+    """One firm has all the loose variables, so they can only follow what the rivals sell.
 
     So it is in q1 + q2 + r == 30, in share * (q1 + q2) == q1 and in copy == q2.
     """
@@ -115,9 +115,7 @@ def _only_give(terms: list[_Term]) -> _Term | None:
         return None
     if _pooled(terms).issuperset(term.family for term in terms) and not any(t.sold for t in terms):
         return None
-    own_output = any(term.firm == firm and not term.loose for term in terms)
-    rivals_sales = all(term.sold for term in terms if term.firm != firm)
-    return loose[0] if own_output or rivals_sales else None
+    return loose[0]
 
 
 def _alone_on_its_side(terms: list[_Term]) -> _Term | None:

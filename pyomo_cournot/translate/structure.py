@@ -307,7 +307,8 @@ def _without_those_of(
                     f"{foreign.name} of the game {theirs[id(foreign)].name}. Fix {foreign.name}, "
                     "or declare both in one CournotBlock with several markets."
                 )
-            if known and not mine and (foreign is not None or all(v.fixed for v in variables)):
+            only_their_data = all(v.fixed and id(v) not in ours for v in variables)
+            if known and not mine and (foreign is not None or only_their_data):
                 left_out.add(id(condition))
                 game = theirs[id(known[0])]
                 theirs.update({id(v): game for v in variables if id(v) not in ours})

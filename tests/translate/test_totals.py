@@ -6,7 +6,7 @@ import pytest
 from pyomo_cournot import CournotBlock, CournotError
 from pyomo_cournot.translate.compile_game import compile_game
 from tests.support.small_games import duopoly
-from tests.support.solving import solve
+from tests.support.solving import run, solve
 
 DEFINITIONS = {
     "sum": lambda m: m.z == m.q[1] + m.q[2],
@@ -101,3 +101,23 @@ def test_two_games_of_the_same_variables_obey_a_cap_on_those():
     m.cap = pyo.Constraint(expr=m.q[1] + m.q[2] <= 6)
     assert solve(m.monopoly).sales == pytest.approx({"M": 6})
     assert solve(m.game).sales == pytest.approx({1: 4.5, 2: 1.5})
+
+
+def test_a_level_that_follows_a_rivals_emissions_is_refused():
+    m = duopoly(bounds=(0, 20))
+    m.e, m.level = pyo.Var(), pyo.Var()
+    m.emitted = pyo.Constraint(expr=m.e == 2 * m.q[1])
+    m.river = pyo.Constraint(expr=m.level == 30 - m.e)
+    m.game.cost[1], m.game.cost[2] = 2 * m.q[1] + 0.5 * m.e, 5 * m.q[2] - 0.5 * m.level
+    with pytest.raises(CournotError, match="level is defined by the constraint river"):
+        compile_game(m)
+
+
+def test_a_violated_constraint_on_fixed_variables_of_two_games_counts():
+    m = duopoly()
+    m.y = pyo.Var([1], bounds=(0, 9))
+    m.other = CournotBlock(firms=[1], sales=m.y, price=lambda m, Q: 9 - Q, cost={1: m.y[1]})
+    m.both = pyo.Constraint(expr=m.q[1] + m.y[1] <= 5)
+    m.q[1].fix(4)
+    m.y[1].fix(4)
+    assert run(m.game).solver.termination_condition == "infeasible"
