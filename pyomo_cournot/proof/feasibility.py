@@ -52,7 +52,8 @@ def row_magnitudes(game: Game, z: Vector) -> RowSizes:
 def violations(game: Game, z: Vector, exactly: bool = False) -> Vector:
     """By constraint, its excess beyond rounding, as a share of its continuous terms.
 
-    `exactly` forgives no rounding of terms that cancel, such as a big M that is switched off.
+    The rounding of terms that cancel, such as a big M that is switched off, is forgiven only where
+    the continuous terms are zero, and with `exactly` not even there.
     """
     if not len(game.rows):
         return np.zeros(0)
@@ -66,8 +67,8 @@ def violations(game: Game, z: Vector, exactly: bool = False) -> Vector:
     uneven = np.maximum(every - _round_magnitudes(game, z), 0.0)
     size = np.fmin(size, uneven + np.abs(values))
     every = np.where(fixed, every, np.fmin(every, 2 * uneven + np.abs(values)))
-    if exactly:
-        every = np.minimum(every, CANCELLING * (size + np.abs(values)))
+    capped = np.minimum(every, CANCELLING * (size + np.abs(values)))
+    every = np.where(exactly | (size > 0), capped, every)
     excess -= np.where(fixed, FIXED_ROW, ROW_ROUNDING) * every
     # Where all is fixed, the user has put in some solver's values, with its absolute tolerance.
     size = np.where(fixed, np.minimum(every, 1.0), size)

@@ -171,13 +171,13 @@ class _Copies:
             [s.summand + start for s, start in zip(shares, starts, strict=False)]
         )
         row, value, _, copy = (np.concatenate(field) for field in zip(*shares, strict=True))
-        rivals, their_size = (
-            Summands(row, numbers, rows).without(self.source, copy, member)
-            for numbers in (value, np.abs(value))
-        )
+        their_size = Summands(row, np.abs(value), rows).without(self.source, copy, member)
+        # The constant is among the summands, since a rival's big M may cancel it.
+        everything = np.concatenate([row, np.arange(rows)]), np.concatenate([value, constant])
+        rest = Summands(*everything, rows).without(self.source, copy, member)
         # In a constraint that is all the firm's own, what is left is rounding.
         some = np.bincount(copy, minlength=len(self.source)) < np.bincount(row)[self.source]
         return (
-            constant[self.source] + np.where(some, rivals, 0.0),
+            np.where(some, rest, constant[self.source]),
             size[self.source] + np.where(some, np.abs(their_size), 0.0),
         )

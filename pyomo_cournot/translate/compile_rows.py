@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Entries, Indices, Vector, scatter, scatter_max
+from pyomo_cournot.algebra.arrays import Entries, Indices, Vector, scatter, scatter_max, scatter_min
 from pyomo_cournot.algebra.function import Function, Terms, merged
+from pyomo_cournot.algebra.sums import Summands
 from pyomo_cournot.errors import CournotError
 from pyomo_cournot.game.bounds import CANCELLING
 from pyomo_cournot.translate import nodes as kinds
@@ -54,7 +55,28 @@ def compile_constraints(
     largest = scatter_max(numbers.row, numbers.size, total.count)
     small = CANCELLING * numbers.size < largest[numbers.row]
     function = total.function(Numbers(*(array[~small] for array in numbers)))
-    return function, scatter(numbers.row[small], numbers.value[small], total.count)
+    aside = scatter(numbers.row[small], numbers.value[small], total.count)
+    return function, aside + _lost_at_one(Entries.join(total.linear), function)
+
+
+def _lost_at_one(written: Entries, function: Function) -> Vector:
+    """By row, what rounding took from the coefficients that cancel its constant.
+
+    In q <= cap on + M (1 - on) the coefficient of `on` is a rounded M - cap. With the loss on its
+    side the row is exact at on = 1, where M cancels. At 0 it errs by a rounding of M, beside M.
+    """
+    constant, kept = function.constant, function.linear
+    if len(written.row) == len(kept.row):
+        return np.zeros(len(function))
+    both = Entries.join([written, kept.having(-kept.value)])
+    keys = both.row * (both.col.max() + 1) + both.col
+    place = np.unique(keys, return_inverse=True)[1]
+    count, of_kept = place.max() + 1, place[len(written.row) :]
+    lost = Summands(place, both.value, count).totals()[of_kept]
+    least = scatter_min(place, np.abs(both.value), count)[of_kept]
+    cancels = np.abs(constant[kept.row] + kept.value) < np.abs(constant[kept.row])
+    cancels &= CANCELLING * least < np.abs(kept.value)
+    return scatter(kept.row[cancels], lost[cancels], len(function))
 
 
 def _compiled(
@@ -111,11 +133,12 @@ class _Total:
         """Add the summands, whose value the compiler found to be this form."""
         rows, weights = part.rows, part.weights
         self.terms += [compiler.terms(rows, weights * w, node) for w, node in form.nonlinear]
-        if not always(form.folded(), 0):
-            size = np.abs(weights) * form.folded()
-            self._numbers.append(Numbers(rows, weights * form.constant, size))
-        for slot, coefficient in form.linear.items():
-            self.linear.append(Entries(rows, compiler.columns[slot], weights * coefficient))
+        for summand in form.summands():
+            if not always(summand.folded(), 0):
+                size = np.abs(weights) * summand.folded()
+                self._numbers.append(Numbers(rows, weights * summand.constant, size))
+            for slot, coefficient in summand.linear.items():
+                self.linear.append(Entries(rows, compiler.columns[slot], weights * coefficient))
 
     def numbers(self) -> Numbers:
         return Numbers(*map(np.concatenate, zip(*self._numbers, strict=True)))

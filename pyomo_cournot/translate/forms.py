@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
@@ -11,6 +12,8 @@ import numpy as np
 from pyomo_cournot.algebra.arrays import Entries, Indices, Mask
 from pyomo_cournot.algebra.tape import Tape
 from pyomo_cournot.translate.links import Links
+
+_MOST_PARTS = 32  # of a sum that are kept apart; each later factor costs an operation on each
 
 
 class MixedError(Exception):
@@ -41,6 +44,7 @@ class Form:
     linear: dict[int, Any] = field(default_factory=dict)
     nonlinear: list[tuple[Any, int]] = field(default_factory=list)
     constant_size: Any = None  # None where the constant is one number
+    parts: Sequence[Form] = ()  # see `summands`
 
     @staticmethod
     def of(node: int) -> Form:
@@ -57,7 +61,13 @@ class Form:
             total.nonlinear += form.nonlinear
             for slot, c in form.linear.items():
                 total.linear[slot] = total.linear[slot] + c if slot in total.linear else c
+        parts = [part for form in forms for part in form.summands()]
+        total.parts = parts if len(parts) <= _MOST_PARTS else ()
         return total
+
+    def summands(self) -> Sequence[Form]:
+        """Forms whose sum is the constant and linear part, before M + cap has rounded the cap."""
+        return self.parts or [Form(self.constant, self.linear, constant_size=self.constant_size)]
 
     @property
     def varies(self) -> bool:
@@ -75,6 +85,7 @@ class Form:
             {slot: operation(c, factor) for slot, c in self.linear.items()},
             [(operation(w, factor), node) for w, node in self.nonlinear],
             None if self.constant_size is None else operation(self.constant_size, abs(factor)),
+            [part.times(factor, operation) for part in self.parts],
         )
 
     def minus(self, other: Form) -> Form:
@@ -89,7 +100,7 @@ class Form:
         if linear:
             agreed(reduce(np.logical_or, [c != 0 for c in linear.values()]))
         nonlinear = [(w, node) for w, node in self.nonlinear if agreed(w != 0)]
-        return Form(self.constant, linear, nonlinear, self.constant_size)
+        return Form(self.constant, linear, nonlinear, self.constant_size, self.parts)
 
 
 class Builder:

@@ -4,7 +4,7 @@ import pyomo.environ as pyo
 import pytest
 
 from pyomo_cournot import CournotBlock, verify
-from tests.support.solving import place, solve
+from tests.support.solving import place, run, solve
 
 
 def capped(cap, big, switch):
@@ -42,3 +42,40 @@ def test_no_violation_is_excused(big, output, switch):
     assert eq.kind == "none"
     assert not any("audit" in note for note in eq.notes)
     assert any("cap" in note for note in eq.notes)
+
+
+LIMITS = {
+    "cap times on": lambda on, big, one: 3.3 * on + big * (1 - on),
+    "halved": lambda on, big, one: (6.6 + big * (1 - on)) / 2,
+    "times a Param": lambda on, big, one: one * (3.3 + big * (1 - on)),
+}
+
+
+def switched(limit, big, bonus=0):
+    """Firm 1 pays 100 to lift its cap of 3.3, which is not worth it."""
+    m = capped(20, 1, "binary")
+    m.must.deactivate()
+    m.one = pyo.Param(initialize=1.0, mutable=True)
+    m.cap.set_value(m.q[1] <= LIMITS[limit](m.on, big, m.one))
+    earned = pyo.Expr_if(IF=m.q[1] >= 3.3, THEN=bonus, ELSE=0)
+    m.game.cost[1] = 2 * m.q[1] + 100 * (1 - m.on) - earned
+    return m
+
+
+@pytest.mark.parametrize("limit", LIMITS)
+@pytest.mark.parametrize("big, bonus", [(1e9, 5), (1e10, 0), (1e12, 0)])
+def test_a_cap_that_is_added_to_the_big_m(limit, big, bonus):
+    m = switched(limit, big, bonus)
+    eq = run(m, time_limit=2).equilibrium
+    output, rival = m.q[1].value, m.q[2].value
+    assert eq.kind != "global" or output <= 3.3 * (1 + 1e-7)
+    assert eq.profit[1] + eq.regret[1] >= 3.3 * (18 - 3.3 - rival) + bonus - 1e-12
+
+
+def test_a_rivals_big_m_leaves_the_room_that_was_written():
+    m = switched("halved", 1, bonus=5)
+    m.game.cost[1] = 2 * m.q[1] - pyo.Expr_if(IF=m.q[1] >= 3.8, THEN=5, ELSE=0)
+    m.game.cost[2] = 5 * m.q[2] + 100 * (1 - m.on)
+    m.cap.set_value(m.q[1] + m.q[2] <= 7 + 1e9 * (1 - m.on))
+    place(m.q, [3.79999995, 3.2])
+    assert verify(m).regret[1] >= 5
