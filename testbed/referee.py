@@ -146,7 +146,8 @@ class Referee:
             return
         for firm in self.owned:
             found = [*self._bound_faults(eq, point, firm), *self._deviation_faults(eq, point, firm)]
-            if eq.kind == "local":
+            # What is no gain at a global point is none at a local one. The bound is tried above.
+            if eq.kind == "local" and eq.regret[firm] > eq.regret_threshold[firm]:
                 found += self._local_faults(point, firm)
             yield from (f"firm {firm} {fault}" for fault in found)
 

@@ -139,7 +139,8 @@ class LinearRows(NamedTuple):
         The difference is taken without cancellation, and two errors are added. A number that is
         not round may be a rounded one. And floating point can misjudge a row of n summands by
         n EPSILON times their magnitudes, which counts up to CANCELLING times the room: a big M
-        that is switched off leaves no more room than was written. Neither error arises in
+        that is switched off leaves no more room than was written. The side always counts, since a
+        sum that reaches it absorbs what is below its last digit. Neither error arises in
         z <= side, or in z + one number <= 0.
         """
         entries, rows = len(least), np.arange(len(side))
@@ -155,6 +156,7 @@ class LinearRows(NamedTuple):
         room, count = of_the_others(numbers), of_the_others((sizes != 0) * 1.0)
         size = np.minimum(of_the_others(sizes), CANCELLING * np.abs(room))
         error = of_the_others(sizes * ~is_round(numbers)) + 2 * (count + 2) * size
+        error += count * sizes[entries : -len(rows)][self.matrix.row]
         one_number = (count <= 1) & (self.folded == np.abs(constant))[self.matrix.row]
         error[one_number & (np.abs(self.matrix.value) == 1)] = 0.0
         return np.where(of_the_others(endless * 1.0) > 0, np.inf, room + EPSILON * error)
