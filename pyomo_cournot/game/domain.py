@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ _MOST_BOXES = 2000  # followed beyond one for each term
 _HALVINGS = 70  # for each coordinate: enough to narrow a range of 1e8 sizes to a point
 _MOST_COORDINATES = 3  # whose halvings are paid for; more would exhaust the boxes first
 _POINT = 1e-13  # of a size, or of a box: a distance that is only rounding
+_BESIDE = 1e-6  # of a size: further than a point from an LP is off its constraints
 _OUTWARDS = 4  # times its finite end: how far along an endless range the next trial lies
 _MOST_REPORTED = 3  # from one trial, since a message names only a few
 _LARGEST_EXPONENT = 200.0  # keeps exponentials finite, because overflow is no hole
@@ -77,6 +79,17 @@ def holes(terms: Terms, low: Vector, high: Vector, size: Vector, integer: Vector
             found += _reported(terms, boxes, middle, poles)
         boxes = boxes.halved(width.argmax(0), middle, whole).where(np.tile(~tiny, 2))
     return found
+
+
+def hole_around(terms: Terms, z: Vector, size: Vector) -> Hole | None:
+    """A term that is undefined at z and a little to each side, and so not by a solver's error."""
+    at, every = z[terms.index], np.arange(len(terms.row))
+    failing = _fails(terms, every, at, at)
+    for k, sign in product(range(len(at)), (-1, 1)):
+        beside = at.copy()
+        beside[k] += sign * _BESIDE * size[terms.index[k]]
+        failing = np.intersect1d(failing, _fails(terms, every, beside, beside))
+    return next((Hole(terms.row[t], terms.index[:, t], at[:, t]) for t in failing), None)
 
 
 def _trial_points(boxes: _Boxes, unit: Vector, whole: Mask) -> tuple[Vector, Vector, Vector]:

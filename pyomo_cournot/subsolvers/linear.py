@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import combinations
+
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Entries, Indices, Vector
@@ -11,6 +13,7 @@ from pyomo_cournot.game.game import Game
 from pyomo_cournot.subsolvers.highs import load, run
 from pyomo_cournot.subsolvers.qp import QP, Answer, with_links
 
+_FAR = 1e3  # sizes: as far as a sample follows a direction that has no end
 _NO_HESSIAN = Entries.diagonal(np.zeros(0))
 _FEASIBILITY = 1e-9  # of a scaled row, and so below the solver's own test of a constraint
 
@@ -81,9 +84,21 @@ class LinearSet:
         ends = np.array([[-np.inf], [np.inf]]).repeat(len(coordinates), 1)
         for side, sign in enumerate((1.0, -1.0)):
             for k, coordinate in enumerate(coordinates):
-                gradient = np.zeros(self.game.width)
-                gradient[coordinate] = sign / self.game.scale.size[coordinate]
-                z = self._optimum(gradient, *self._box())
+                z = self._extreme(coordinate, sign, *self._box())
                 if z is not None:
                     ends[side, k] = z[coordinate]
         return ends[0], ends[1]
+
+    def spread(self, coordinates: Indices) -> list[Vector]:
+        """Points of the set, as z: far along each of these coordinates, and midway between two."""
+        (low, high), reach = self._box(), _FAR * self.game.scale.size
+        origin = np.clip(0.0, low, high)
+        fenced = np.maximum(low, origin - reach), np.minimum(high, origin + reach)
+        extremes = (self._extreme(k, sign, *fenced) for k in coordinates for sign in (1.0, -1.0))
+        corners = [z for z in extremes if z is not None]
+        return corners + [(a + b) / 2 for a, b in combinations(corners, 2)]
+
+    def _extreme(self, coordinate: int, sign: float, low: Vector, high: Vector) -> Vector | None:
+        gradient = np.zeros(self.game.width)
+        gradient[coordinate] = sign / self.game.scale.size[coordinate]
+        return self._optimum(gradient, low, high)

@@ -12,7 +12,7 @@ from pyomo_cournot.algebra.arrays import Mask, Vector, scatter
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.errors import CournotError, shorten
 from pyomo_cournot.game.bounds import box, implied_box
-from pyomo_cournot.game.domain import Hole, holes
+from pyomo_cournot.game.domain import Hole, hole_around, holes
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.subsolvers.linear import LinearSet
 from pyomo_cournot.translate.parse import ParsedRows
@@ -260,7 +260,14 @@ def domains(structure: GameStructure, game: Game, variables: list[Any]) -> None:
                 suspects = np.unique(np.concatenate([hole.coordinates for hole in found]))
                 least, most = region.ranges(suspects)
                 if (least <= low[suspects]).all() and (most >= high[suspects]).all():
-                    terms = terms.where(~np.isin(terms.row, [hole.row for hole in found]))
+                    # A box cannot tell these holes from real ones, so points of the set are tried.
+                    unsettled = np.isin(terms.row, [hole.row for hole in found])
+                    for z in region.spread(suspects):
+                        real = hole_around(terms.where(unsettled), z, game.scale.size)
+                        if real and (z == np.round(z))[integer].all():
+                            root, x = parsed.roots[real.row], z[: game.size]
+                            raise _undefined(root, subject(real.row), real, x, game, variables)
+                    terms = terms.where(~unsettled)
                 low[suspects] = np.maximum(low[suspects], least)
                 high[suspects] = np.minimum(high[suspects], most)
 
