@@ -86,3 +86,11 @@ class Summands:
             for part in self._parts
         )
         return coarse + fine
+
+
+def accurate_values(function: Function, z: Vector) -> Vector:
+    """The value of each row, with no summand absorbed by large ones that cancel."""
+    a, groups = function.linear, function.terms
+    row = np.concatenate([np.arange(len(function)), a.row, *(terms.row for terms in groups)])
+    values = [function.constant, a.value * z[a.col], *(terms.values(z) for terms in groups)]
+    return Summands(row, np.concatenate(values), len(function)).totals()

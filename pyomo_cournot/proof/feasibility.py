@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector, marked, scatter
-from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.algebra.magnitudes import magnitudes
 from pyomo_cournot.algebra.points import STRICT
-from pyomo_cournot.algebra.sums import Summands, is_round
+from pyomo_cournot.algebra.sums import accurate_values, is_round
 from pyomo_cournot.game.bounds import CANCELLING
 from pyomo_cournot.game.game import Game
 from pyomo_cournot.proof.tolerances import FIXED_ROW, ROW_ROUNDING, crumbs
@@ -57,7 +56,7 @@ def violations(game: Game, z: Vector, exactly: bool = False) -> Vector:
     """
     if not len(game.rows):
         return np.zeros(0)
-    values = _accurate_values(game.rows, z)
+    values = accurate_values(game.rows, z)
     excess = np.maximum(game.row_low - values, values - game.row_high)
     if (excess <= 0).all():
         return np.zeros(len(values))
@@ -82,13 +81,6 @@ def _round_magnitudes(game: Game, z: Vector) -> Vector:
     counted = is_round(sizes) & (a.col < game.size)
     exact = is_round(folded) & is_round(constant) & ((folded + constant) - folded == constant)
     return scatter(a.row[counted], sizes[counted], len(folded)) + np.where(exact, folded, 0.0)
-
-
-def _accurate_values(function: Function, z: Vector) -> Vector:
-    a, groups = function.linear, function.terms
-    row = np.concatenate([np.arange(len(function)), a.row, *(terms.row for terms in groups)])
-    values = [function.constant, a.value * z[a.col], *(terms.values(z) for terms in groups)]
-    return Summands(row, np.concatenate(values), len(function)).totals()
 
 
 def violation(game: Game, x: Vector, tol: float) -> Violation | None:

@@ -23,7 +23,7 @@ from pyomo_cournot.algebra.arrays import (
     scatter_min,
 )
 from pyomo_cournot.algebra.function import Function, Terms, merged
-from pyomo_cournot.algebra.sums import Summands
+from pyomo_cournot.algebra.sums import Summands, accurate_values
 from pyomo_cournot.game.game import Game, Scale
 from pyomo_cournot.proof.tolerances import NO_ROOM
 
@@ -54,7 +54,7 @@ def own_constraints(
             program, z, game.row_owner[copies.source] < 0, no_room_below
         )
     # The point may miss a constraint by its tolerance; staying put must remain open to the firm.
-    now = program.rows.value(z)
+    now = accurate_values(program.rows, z)
     low, high = np.fmin(program.row_low, now), np.fmax(program.row_high, now)
     return replace(program, row_low=low, row_high=high), copies.source
 

@@ -8,7 +8,15 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 
-from pyomo_cournot.algebra.arrays import Entries, Indices, Vector, scatter, scatter_max, scatter_min
+from pyomo_cournot.algebra.arrays import (
+    Entries,
+    Indices,
+    Mask,
+    Vector,
+    scatter,
+    scatter_max,
+    scatter_min,
+)
 from pyomo_cournot.algebra.function import Function
 from pyomo_cournot.block import CournotBlock
 from pyomo_cournot.errors import CournotError
@@ -142,10 +150,10 @@ class _Compiler:
         check_uses(found, self.free)
         pairs, totals = self._sales()
         cost = self._compile(found.cost, found.cost_subject)
-        rows, aside = self._constraints()
+        lb, ub, integer = strategy_bounds(self.variables)
+        rows, aside = self._constraints(integer)
         owner = owners(found, self.free, row_low == row_high, self._by_roster(rows.linear))
         on_totals, total_low, total_high = self._total_bounds()
-        lb, ub, integer = strategy_bounds(self.variables)
         off = np.zeros(self.selectors)
         game = Game(
             lb=np.concatenate([lb, off]),
@@ -182,9 +190,11 @@ class _Compiler:
         checks.finite(function, parsed, subject)
         return function
 
-    def _constraints(self) -> tuple[Function, Vector]:
+    def _constraints(self, integer: Mask) -> tuple[Function, Vector]:
         parsed, subject = self.structure.rows, self.structure.row_subject
-        bodies, aside = compile_constraints(parsed, self.column, self.values, self.links, subject)
+        bodies, aside = compile_constraints(
+            parsed, self.column, self.values, self.links, subject, integer
+        )
         checks.finite(replace(bodies, constant=bodies.constant + aside), parsed, subject)
         return bodies, aside
 

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pyomo_cournot.algebra.arrays import Entries, Indices, Vector, scatter, scatter_max, scatter_min
+from pyomo_cournot.algebra.arrays import Entries, Indices, Mask, Vector, scatter, scatter_max
 from pyomo_cournot.algebra.function import Function, Terms, merged
-from pyomo_cournot.algebra.sums import Summands
+from pyomo_cournot.algebra.shape import cut
+from pyomo_cournot.algebra.tape import Tape
 from pyomo_cournot.errors import CournotError
 from pyomo_cournot.game.bounds import CANCELLING
 from pyomo_cournot.translate import nodes as kinds
@@ -20,6 +21,7 @@ from pyomo_cournot.translate.links import Links
 from pyomo_cournot.translate.parse import Numbers, ParsedRows
 from pyomo_cournot.translate.summands import Batch, Key
 
+_HARMLESS_LOSS = 1e-12  # of a coefficient: far below any tolerance, and cheaper than a term
 _ROUND_EXPONENT = 4  # up to this size, a multiple of 1/2 is common enough for a shape of its own
 _OTHER_EXPONENT = np.pi  # stands for all the rest, which share a shape
 
@@ -43,40 +45,47 @@ def compile_rows(
 
 
 def compile_constraints(
-    parsed: ParsedRows, column: Indices, fixed: Vector, links: Links, subject: Callable[[int], str]
+    parsed: ParsedRows,
+    column: Indices,
+    fixed: Vector,
+    links: Links,
+    subject: Callable[[int], str],
+    integer: Mask,
 ) -> tuple[Function, Vector]:
     """The same for bodies of constraints, and by row a number that is left for their sides.
 
-    That is the sum of the numbers that are small beside another, such as `cap` in
-    q <= cap + M (1 - on). One constant could not hold both without rounding the cap.
+    One float cannot hold M + cap without rounding the cap, and the cap is all that is left when
+    the M is switched off. So small numbers beside a large one go to the side, and small multiples
+    of an `integer` variable beside a large one become terms of their own.
     """
     total = _compiled(parsed, column, fixed, links, subject, Rearranged)
+    written = Entries.join(total.linear)
+    apart = _rounded_away(written, np.isin(written.col, np.flatnonzero(integer)))
+    if apart.any():
+        total.linear = [written.where(~apart)]
+        total.terms.append(_as_terms(written.where(apart)))
     numbers = total.numbers()
     largest = scatter_max(numbers.row, numbers.size, total.count)
     small = CANCELLING * numbers.size < largest[numbers.row]
     function = total.function(Numbers(*(array[~small] for array in numbers)))
-    aside = scatter(numbers.row[small], numbers.value[small], total.count)
-    return function, aside + _lost_at_one(Entries.join(total.linear), function)
+    return function, scatter(numbers.row[small], numbers.value[small], total.count)
 
 
-def _lost_at_one(written: Entries, function: Function) -> Vector:
-    """By row, what rounding took from the coefficients that cancel its constant.
+def _rounded_away(written: Entries, chosen: Mask) -> Mask:
+    """The chosen coefficients that would lose digits in a sum with another in the same place."""
+    row, col, value = written.where(chosen)
+    places, place = np.unique(row * (col.max(initial=0) + 1) + col, return_inverse=True)
+    size = np.abs(value)
+    largest = scatter_max(place, size, len(places))[place]
+    found = chosen.copy()
+    found[chosen] = np.abs((largest + size) - largest - size) > _HARMLESS_LOSS * size
+    return found
 
-    In q <= cap on + M (1 - on) the coefficient of `on` is a rounded M - cap. With the loss on its
-    side the row is exact at on = 1, where M cancels. At 0 it errs by a rounding of M, beside M.
-    """
-    constant, kept = function.constant, function.linear
-    if len(written.row) == len(kept.row):
-        return np.zeros(len(function))
-    both = Entries.join([written, kept.having(-kept.value)])
-    keys = both.row * (both.col.max() + 1) + both.col
-    place = np.unique(keys, return_inverse=True)[1]
-    count, of_kept = place.max() + 1, place[len(written.row) :]
-    lost = Summands(place, both.value, count).totals()[of_kept]
-    least = scatter_min(place, np.abs(both.value), count)[of_kept]
-    cancels = np.abs(constant[kept.row] + kept.value) < np.abs(constant[kept.row])
-    cancels &= CANCELLING * least < np.abs(kept.value)
-    return scatter(kept.row[cancels], lost[cancels], len(function))
+
+def _as_terms(multiples: Entries) -> Terms:
+    tape = Tape()
+    itself = cut(tape, tape.push("z", 0))
+    return Terms.of(itself, multiples.row, multiples.value, [multiples.col], [])
 
 
 def _compiled(

@@ -79,3 +79,24 @@ def test_a_rivals_big_m_leaves_the_room_that_was_written():
     m.cap.set_value(m.q[1] + m.q[2] <= 7 + 1e9 * (1 - m.on))
     place(m.q, [3.79999995, 3.2])
     assert verify(m).regret[1] >= 5
+
+
+PAIRS = {
+    "built": (lambda m, big: 2.1 * m.on + big * (m.other - m.on), 1),
+    "two modes": (lambda m, big: 2.1 * m.on + 1.3 * m.other + big * (1 - m.on - m.other), 0),
+}
+
+
+@pytest.mark.parametrize("big", [1e6, 1e9, 1e12])
+@pytest.mark.parametrize("limit, other", PAIRS.values(), ids=PAIRS)
+def test_two_binaries_that_cancel_a_big_m(limit, other, big):
+    """The rebate lies just beyond the cap of 2.1, so the cap is the equilibrium."""
+    m = capped(20, 1, "binary")
+    m.other = pyo.Var(within=pyo.Binary, bounds=(other, other), initialize=other)
+    m.cap.set_value(m.q[1] <= limit(m, big))
+    m.game.cost[1] = 2 * m.q[1] - pyo.Expr_if(IF=m.q[1] > 2.1, THEN=10, ELSE=0)
+    place(m.q, [2.1, 6.45])
+    eq = verify(m, time_limit=1)
+    assert not eq.deviation and not any("violates" in note for note in eq.notes)
+    place(m.q, [2.10004, 6.45])
+    assert any("violates cap" in note for note in verify(m, time_limit=1).notes)
