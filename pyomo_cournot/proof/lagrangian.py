@@ -64,7 +64,9 @@ def relax(
     """
     z, part, parts = program.expand(x), coordinate_parts(program), program.firms
     y, sides = usable_multipliers(program, y)
-    slack = scatter(program.row_owner, y * np.where(y, sides - program.rows.value(z), 0.0), parts)
+    room = y * np.where(y, sides - program.rows.value(z), 0.0)
+    # A sum that reaches its side absorbs what is below the side's last digit.
+    slack = scatter(program.row_owner, room + ROUNDING * np.abs(y * sides), parts)
     low, high = implied_box(program)
     low, high = np.minimum(low, z), np.maximum(high, z)
 

@@ -14,7 +14,7 @@ from testbed.calls import plain_referee
 from testbed.strategies import Output, Wall
 
 
-@pytest.mark.parametrize("seed", [*range(48), 5180, 5388, 5953])
+@pytest.mark.parametrize("seed", [*range(48), 5180, 5388, 5953, 7617])
 def test_no_claim_about_a_round_game_is_false(seed):
     assert round_games.play(seed, time_limit=2).faults == []
 
