@@ -25,7 +25,7 @@ from pyomo_cournot.algebra.arrays import (
 from pyomo_cournot.algebra.function import Function, Terms, merged
 from pyomo_cournot.algebra.sums import Summands, accurate_values
 from pyomo_cournot.game.game import Game, Scale
-from pyomo_cournot.proof.tolerances import NO_ROOM
+from pyomo_cournot.proof.tolerances import NO_ROOM, crumbs
 
 
 def own_constraints(
@@ -62,10 +62,14 @@ def own_constraints(
 def _without_crumbs_of_room(program: Game, z: Vector, shared: Vector, tol: float) -> Game:
     """The shared constraints on the firm's own share alone, bounded by its value where they bind.
 
-    Solvers' tolerances are absolute too, so rivals' size makes no more than `tol` a crumb.
+    Solvers' tolerances are absolute too, so rivals' size makes no more than `tol` a crumb. Nor is
+    it one if the firm's own variables can move by more than their crumbs, whatever the row's unit.
     """
     rows = program.rows
-    crumb = np.maximum(NO_ROOM * rows.folded(), tol * np.minimum(rows.folded(), 1.0))
+    slopes = program.in_variables(rows.jacobian(z))
+    in_own_units = slopes.absolute_dot(crumbs(program, tol), len(rows))
+    crumb = np.fmin(tol * np.minimum(rows.folded(), 1.0), in_own_units)
+    crumb = np.maximum(NO_ROOM * rows.folded(), crumb)
     own = replace(rows, constant=0 * rows.constant).value(z)
     low, high = program.row_low - rows.constant, program.row_high - rows.constant
     at_low, at_high = shared & (own - low <= crumb), shared & (high - own <= crumb)

@@ -135,10 +135,14 @@ def examine_locally(
     `exempt` firms are already known to have no better strategy.
     """
     parts = best_responses(game, x, local.neighbourhood(game, x))
-    found = probe(parts.program, x, run, None if duals is None else duals[parts.source])
+    # The slopes are judged as in the game itself, not by the program's generous guesses.
+    scale = parts.program.scale
+    level = np.concatenate([game.price_level(game.expand(x)), scale.level[game.size :]])
+    judged = replace(parts.program, scale=scale._replace(level=level))
+    found = probe(judged, x, run, None if duals is None else duals[parts.source])
     if found.stop is not Stop.CONVERGED:
         return False, None
-    strict = local.strict_maxima(parts.program, found.point, found.across)
+    strict = local.strict_maxima(judged, found.point, found.across)
     if found.point.contested:
         strict[:] = False
     if exempt is not None:

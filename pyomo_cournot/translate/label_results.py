@@ -10,7 +10,7 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core.base.component_namer import index_repr
 
-from pyomo_cournot.algebra.arrays import Indices, Mask, Vector
+from pyomo_cournot.algebra.arrays import Indices, Mask, Vector, marked
 from pyomo_cournot.game.record import Kind
 from pyomo_cournot.game.shadow_prices import bound_prices
 from pyomo_cournot.proof.feasibility import Violation
@@ -184,6 +184,11 @@ def _notes(compiled: CompiledGame, outcome: Outcome) -> list[str]:
         notes.append(
             "The firms value a shared constraint differently: this point is not variational."
         )
+    if outcome.kind is not Kind.NONE and (equation := _shared_equation(compiled)):
+        notes.append(
+            f"{equation} is an equation on several firms' variables. With its rivals held, no firm "
+            "can change its own share of it."
+        )
     if outcome.flat.any():
         notes.append(
             f"The profit of {_some(compiled, outcome.flat)} is linear along an unbounded "
@@ -195,6 +200,16 @@ def _notes(compiled: CompiledGame, outcome: Outcome) -> list[str]:
             "it rises up to a jump, and this point stops just short of the jump."
         )
     return notes
+
+
+def _shared_equation(compiled: CompiledGame) -> str | None:
+    """The name of the first one, if there is one."""
+    game, count = compiled.game, len(compiled.constraints)
+    shared = (game.row_low == game.row_high) & (game.row_owner < 0)
+    if not shared[:count].any():
+        return None
+    shared &= marked(game.rows.incidence().row, len(shared))
+    return next((compiled.constraints[k].name for k in np.flatnonzero(shared[:count])), None)
 
 
 def _violated(compiled: CompiledGame, violated: Violation) -> str:

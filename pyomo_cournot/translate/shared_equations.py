@@ -27,6 +27,7 @@ class _Term(NamedTuple):
     written: bool  # in the equation itself, not only through a market's total
     sold: bool
     costed: bool
+    floating: bool  # in no other constraint, so that it can take whatever value this one asks
     loose: bool  # neither sold, nor determined by sold variables through private equations
 
 
@@ -39,6 +40,7 @@ def check_shared_equations(
     variables, count = structure.roster.variables, len(equality)
     sold = marked(structure.sales.uses()[1], len(owner))
     row, variable = structure.rows.uses()
+    floating = np.bincount(Entries(row, variable, 0.0 * row).summed().col, minlength=len(owner)) < 2
     uses = Entries.join([Entries(row, variable, np.zeros(len(row))), linear])
     uses = uses.where(equality[uses.row]).summed()
     uses = uses.where(marked(uses.row[(free & ~sold)[uses.col]], count)[uses.row])
@@ -57,10 +59,11 @@ def check_shared_equations(
         for r, v, coefficient in zip(*entries.where(suspect[entries.row]), strict=True):
             family = getattr(variables[v].parent_component(), "_name", "")
             side, is_written = np.sign(coefficient), entries is written
-            term = _Term(v, owner[v], family, side, is_written, sold[v], costed[v], loose[v])
-            equations[r].append(term)
+            traits = sold[v], costed[v], floating[v], loose[v]
+            equations[r].append(_Term(v, owner[v], family, side, is_written, *traits))
     for r, terms in equations.items():
-        defined = _only_give(terms) or _alone_on_its_side(terms) or _surplus(terms)
+        defined = _floating(terms) or _only_give(terms) or _alone_on_its_side(terms)
+        defined = defined or _surplus(terms)
         if defined:
             name = variables[defined.variable].name
             raise CournotError(
@@ -102,6 +105,17 @@ def _undetermined(equations: Entries, unknown: Mask) -> Mask:
                 left[r].discard(v)
             pending += rows_of[v]
     return unknown
+
+
+def _floating(terms: list[_Term]) -> _Term | None:
+    """A loose variable has no other constraint and no like among the rivals: D == e2 + e3.
+
+    A plain pool such as k1 + k2 == 10, with one term of one sign for each firm, has none.
+    """
+    if len({term.side for term in terms}) == 1 and len({t.firm for t in terms}) == len(terms):
+        return None
+    pooled = _pooled(terms)
+    return next((t for t in terms if t.loose and t.floating and t.family not in pooled), None)
 
 
 def _only_give(terms: list[_Term]) -> _Term | None:

@@ -121,3 +121,26 @@ def test_a_violated_constraint_on_fixed_variables_of_two_games_counts():
     m.q[1].fix(4)
     m.y[1].fix(4)
     assert run(m.game).solver.termination_condition == "infeasible"
+
+
+@pytest.mark.parametrize(
+    "definition",
+    [
+        lambda m: m.z == sum(m.q[f] - m.a[f] for f in (1, 2)),
+        lambda m: m.z == m.a[2],
+        lambda m: m.a[1] + m.a[2] + m.z == 30,
+    ],
+)
+def test_a_total_net_of_abatement_is_refused(definition):
+    m = duopoly(bounds=(0, 20))
+    m.z, m.a = pyo.Var(), pyo.Var([1, 2], bounds=(0, 5))
+    m.equation = pyo.Constraint(expr=definition(m))
+    m.game.cost[1], m.game.cost[2] = 2 * m.q[1] + m.a[1] ** 2 + 3 * m.z, 2 * m.q[2] + m.a[2] ** 2
+    with pytest.raises(CournotError, match="z is defined by the constraint equation"):
+        compile_game(m)
+
+
+def test_a_note_names_a_shared_equation():
+    m = duopoly(bounds=(0, 20))
+    m.quota = pyo.Constraint(expr=m.q[1] + m.q[2] == 6)
+    assert solve(m).notes[0].startswith("quota is an equation on several firms' variables.")
