@@ -40,11 +40,12 @@ def row_magnitudes(game: Game, z: Vector) -> RowSizes:
     for counted, constants in ((continuous, False), (every, True)):
         links = magnitudes(game.links, z, counted, constants)
         sizes.append(magnitudes(game.rows, z, np.concatenate([counted, links]), constants))
-    if len(game.links) and game.rows.terms:
-        # A sum and its own variables may offset each other. Slopes can only tighten the test.
+    if game.rows.terms:
+        # A term may be large by a constant in it, and a sum and its own variables may offset each
+        # other. Slopes can only tighten the test.
         slopes = game.in_variables(game.rows.jacobian(z)).summed()
         sway = scatter(slopes.row, np.abs(slopes.value) * continuous[slopes.col], len(game.rows))
-        sizes[0] = np.fmin(sizes[0], sway + np.abs(game.rows.value(z)) + _LEAST_SHARE * sizes[0])
+        sizes[0] = np.fmin(sizes[0], sway + _LEAST_SHARE * sizes[0])
     return RowSizes(*sizes)
 
 

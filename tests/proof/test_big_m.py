@@ -100,3 +100,23 @@ def test_two_binaries_that_cancel_a_big_m(limit, other, big):
     assert not eq.deviation and not any("violates" in note for note in eq.notes)
     place(m.q, [2.10004, 6.45])
     assert any("violates cap" in note for note in verify(m, time_limit=1).notes)
+
+
+@pytest.mark.parametrize(
+    "limit",
+    [
+        lambda q, on, big: on * (q + big) <= 5 + big,
+        lambda q, on, big: pyo.Expr_if(IF=on >= 0.5, THEN=q + big, ELSE=0) <= 5 + big,
+        lambda q, on, big: (big - q) * on >= big - 5,
+        lambda q, on, big: abs(q + big * on) <= 5 + big,
+        lambda q, on, big: pyo.sqrt(q + big) <= (5 + big) ** 0.5,
+    ],
+)
+def test_a_big_m_inside_a_term_excuses_no_violation(limit):
+    m = capped(5, 1, "binary")
+    m.game.cost[1] = 2 * m.q[1] - m.on
+    m.cap.set_value(limit(m.q[1], m.on, 1e7))
+    place(m.q, [5.01, 4.995])
+    assert any("violates cap" in note for note in verify(m, time_limit=1).notes)
+    place(m.q, [5, 5])
+    assert verify(m, time_limit=1).kind != "none"
