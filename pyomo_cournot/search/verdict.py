@@ -136,8 +136,10 @@ def examine_locally(
     """
     parts = best_responses(game, x, local.neighbourhood(game, x))
     # The slopes are judged as in the game itself, not by the program's generous guesses.
-    scale = parts.program.scale
-    level = np.concatenate([game.price_level(game.expand(x)), scale.level[game.size :]])
+    # The stand-in for an infinite slope keeps its guess.
+    scale, z = parts.program.scale, game.expand(x)
+    level, finite = scale.level.copy(), np.isfinite(game.cost.gradient(z)[: game.size])
+    level[: game.size][finite] = game.price_level(z)[finite]
     judged = replace(parts.program, scale=scale._replace(level=level))
     found = probe(judged, x, run, None if duals is None else duals[parts.source])
     if found.stop is not Stop.CONVERGED:

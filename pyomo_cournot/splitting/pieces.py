@@ -132,7 +132,7 @@ class Junction:
 
         offset, hair = self.values[self.handles] - self.at, HAIR * self.size
         in_range = (self.at >= self.low - hair) & (self.at <= self.high + hair)
-        self.actual = np.sign(offset).astype(int)
+        self.actual = np.nan_to_num(np.sign(offset)).astype(int)  # NaN: in a branch not taken
         self.rigid = self.size == 0
         self.touches = (np.abs(offset) <= reach * self.size) & ~self.rigid & in_range
         self.allowed = np.array([self.at - hair > self.low, in_range, self.at + hair < self.high])
@@ -147,7 +147,9 @@ class Junction:
         now = self._edge(self.actual)
         edges = [self._edge(np.where(self.touches, side, self.actual)) for side in _SIDES]
         rise, noise = self._cost_jumps(now, edges)
-        rise = np.where(self.allowed & ~self._blocked(now, edges), rise, np.inf)
+        rise = np.where(
+            self.allowed & ~self._blocked(now, edges) & ~self._capped(edges), rise, np.inf
+        )
         self.allowed = (rise <= rise.min(0) + noise) & (rise < np.inf)
         self.unattained = self.touches & ~self.allowed[_ON] & (self.actual != 0)
 
@@ -184,6 +186,18 @@ class Junction:
                 breaks = (excess > slack[row]) & (np.abs(jump.rise) > slack[row])
                 blocked[jump.side, jump.handle[breaks]] = True
         return blocked[:, self.handles]
+
+    def _capped(self, edges: list[_Edge]) -> Mask:
+        """By side and handle, whether a curved constraint on it alone ends at the breakpoint."""
+        game, capped = self.game, np.zeros((len(_SIDES), self.kinks.count), bool)
+        if game.rows.terms:
+            uses = game.rows.incidence().summed()
+            uses = uses.where(np.bincount(uses.row)[uses.row] == 1)
+            values = np.array([game.rows.value(edge.z) for edge in edges])
+            excess = np.maximum(game.row_low - values, values - game.row_high)
+            side, k = np.nonzero((excess > np.maximum(excess[_ON], 0.0))[:, uses.row])
+            capped[side, uses.col[k]] = True
+        return capped[:, self.handles]
 
     def _values(self, group: Group, edge: _Edge) -> Vector:
         """The value of each term where a piece begins."""
@@ -231,7 +245,8 @@ class Junction:
 
     def sides_towards(self, inside: Vector) -> Vector:
         """The sides of the piece that holds these values, given by handle with breakpoints."""
-        return np.where(self.touches, np.sign(inside - self.at), self.actual).astype(int)
+        towards = np.nan_to_num(np.sign(inside - self.at))
+        return np.where(self.touches, towards, self.actual).astype(int)
 
     def _end(self, sides: Vector, direction: int) -> Vector:
         """Where each chosen piece ends to the left (-1) or right (+1): a hair short of a jump."""

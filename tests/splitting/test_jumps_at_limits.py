@@ -1,0 +1,30 @@
+"""Jumps that the loop must not cross, or cannot evaluate."""
+
+import pyomo.environ as pyo
+import pytest
+
+from pyomo_cournot import CournotBlock, verify
+from tests.support.small_games import duopoly
+from tests.support.solving import run
+
+
+@pytest.mark.parametrize(
+    "cap", [lambda q: q**2 <= 36, lambda q: q + q**2 / 4 <= 15, lambda q: pyo.sqrt(q + 10) <= 4]
+)
+def test_no_bonus_is_collected_beyond_a_curved_cap(cap):
+    m = duopoly(bounds=(0, 20))
+    m.game.cost[1] = 2 * m.q[1] - pyo.Expr_if(IF=m.q[1] > 6, THEN=60, ELSE=0)
+    m.cap = pyo.Constraint(expr=cap(m.q[1]))
+    assert run(m, time_limit=1).equilibrium.profit[1] == pytest.approx(45)
+
+
+def test_a_guarded_share_of_an_idle_firm():
+    m = pyo.ConcreteModel()
+    m.a, m.b = (pyo.Var(bounds=(0, 10), initialize=0) for _ in range(2))
+    bonus = pyo.Expr_if(IF=m.b / (m.a + m.b) >= 0.5, THEN=30, ELSE=0)
+    cost = 2 * m.a + 6 * m.b - pyo.Expr_if(IF=m.a + m.b > 0, THEN=bonus, ELSE=0)
+    m.game = CournotBlock(
+        firms=[1], sales={1: m.a + m.b}, price=lambda m, Q: 20 - Q, cost={1: cost}
+    )
+    eq = verify(m, time_limit=1)
+    assert eq.kind == "none" and eq.regret[1] >= 8**2 + 30
