@@ -113,7 +113,7 @@ class Curves:
         ends = [end - self.anchor[curve] for end in (a, b)]
         at = np.array([*ends, np.clip(np.where(bend > 0, -slope / bend, 0.0), *ends)])
         turn = np.where(bend == 0, 0.0, bend * at)
-        error = error + self._rounding * (np.abs(slope) + np.minimum(np.abs(turn), HUGE))
+        error = error + self._rounding * (np.abs(slope) + np.nan_to_num(np.abs(turn)))
         rate = slope + turn / 2 - error * np.sign(at)
         low = _at_least(np.where(rate == 0, 0.0, rate * at).min(0))
         least, most = widen((slope + turn - error).min(0), (slope + turn + error).max(0))

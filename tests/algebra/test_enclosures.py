@@ -41,3 +41,7 @@ def test_bounds_that_are_nan_or_not_rounded_outwards_are_caught():
     assert list(sample.misses("atan", (low, high)))
     assert list(sample.misses("atan", (-np.inf, np.nan)))
     assert not list(sample.misses("atan", (low - 1e-15, high + 1e-15)))
+
+
+def test_a_parabola_beyond_1e300_keeps_its_rounding():
+    assert enclosures.play(1056).faults == []
