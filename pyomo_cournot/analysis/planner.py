@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pyomo_cournot.algebra.arrays import Vector
-from pyomo_cournot.analysis.surplus import area, area_bounds, independent
+from pyomo_cournot.analysis.surplus import area, area_bounds
 from pyomo_cournot.analysis.tangents import with_tangents
 from pyomo_cournot.game.epigraph import epigraph
 from pyomo_cournot.game.game import Game
@@ -73,7 +73,7 @@ class _Planner:
         self._improve(self.origin)
         if not self.run.expired and (scanned := scan(game, default_start(game))) is not None:
             self._improve(scanned)
-        for _ in range(_ROUNDS if game.has_potential or independent(game) else 0):
+        for _ in range(_ROUNDS if game.has_potential or game.independent_prices else 0):
             if self.gain == np.inf or self.run.expired:
                 break
             gap, better = self._examine()
@@ -108,7 +108,7 @@ class _Planner:
         before, after = game.expand(self.origin), game.expand(x)
         spent = float((game.cost.value(after) - game.cost.value(before)).sum())
         start, end = before[game.totals], after[game.totals]
-        if not (game.price.terms and independent(game)):
+        if not (game.price.terms and game.independent_prices):
             return area(game, start, end, self.run.clock) - spent, 0.0
         accuracy = _AREAS * self.tolerance
         least, most = area_bounds(game, start, end, accuracy, self.run.clock)

@@ -45,16 +45,10 @@ def concentration(game: Game, z: Vector) -> Vector:
     return np.where(index > 0, index, np.nan)
 
 
-def independent(game: Game) -> bool:
-    """Whether each price depends on its own market's total alone."""
-    uses = game.price.incidence()
-    return bool((uses.row == uses.col).all())
-
-
 def integrable(game: Game, totals: Vector) -> bool:
     """Whether the prices are the gradient of a utility. Nonlinear ones are only sampled."""
-    if independent(game) or not game.price.terms:
-        return independent(game) or game.has_potential
+    if game.independent_prices or not game.price.terms:
+        return game.independent_prices or game.has_potential
     reach = np.where(totals > 0, totals, game.scale.size[game.totals])
     for share in np.random.default_rng(0).uniform(*_TRIAL_RANGE, (_TRIALS, len(totals))):
         slopes = game.price.jacobian(share * reach)
@@ -92,7 +86,7 @@ def area(game: Game, start: Vector, end: Vector, clock: Clock | None = None) -> 
     if start.sum() > end.sum():  # only the start may be a pole
         return -area(game, end, start, clock)
     whole = _quadrature(game, start, end)
-    if not independent(game):
+    if not game.independent_prices:
         return whole
     # Quadrature can miss a sudden fall in the price, so bounds check all but the way from a pole.
     near = start + _FIRST_STRETCH * way
